@@ -1,0 +1,45 @@
+"""How the library tells its users that something is wrong."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy, and is all that the CLI prints."""
+
+
+class BackdoorMayRemainWarning(UserWarning):
+    """A defence did less than its whole job."""
+
+
+def require_positive(**options: float) -> None:
+    for name, value in options.items():
+        if not 0 < value < float("inf"):
+            raise InputError(f"{name}={value} is not allowed: give a number above zero.")
+
+
+def require_fraction(**options: float) -> None:
+    for name, value in options.items():
+        if not 0 <= value <= 1:
+            raise InputError(f"{name}={value} is not allowed: give a fraction from 0 to 1.")
+
+
+def require_format(found: Any, newest: int, what: str) -> None:
+    """Refuse a stored file that a later release wrote."""
+    if found not in range(1, newest + 1):
+        raise InputError(
+            f"{what} has format version {found}, and this release reads up to {newest}: "
+            "upgrade ibau_lightning."
+        )
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote."""
+    return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]
+
+
+def one_line(error: BaseException) -> str:
+    """The message of the InputError behind `error`, or else its own, without line breaks."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, InputError):
+        cause = cause.__cause__
+    return " ".join(str(cause or error).split())

@@ -1,0 +1,84 @@
+"""The paper's inner problem: one gradient ascent from zero."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.optim import Optimizer
+
+from ibau_lightning.errors import require_positive
+from ibau_lightning.minimax.hypergradient import Loss
+from ibau_lightning.minimax.problem import UNTARGETED, Candidates, Problem, Search, perturbed
+
+
+class GradientAscent(Search):
+    """δ ← project(δ + α ∇₁H), where H is the cross-entropy less `penalty`·‖δ‖².
+
+    Args:
+        steps: T.
+        step_size: α.
+        batch_size: Images in each estimate of H.
+        optimizer: Takes the steps, at the rate `step_size`.
+        penalty: Weight of ‖δ‖².
+        clip: Keep x + δ inside [0, 1].
+        project_each_step: Otherwise project once, at the end.
+        own_predictions: Ascend against the network's predictions instead of the labels.
+        fixed_hessian_batch: Take second derivatives on the same images every time.
+    """
+
+    def __init__(
+        self,
+        *,
+        steps: int = 20,
+        step_size: float = 0.1,
+        batch_size: int = 100,
+        optimizer: Callable[[Iterable], Optimizer] = torch.optim.SGD,
+        penalty: float = 0.0,
+        clip: bool = True,
+        project_each_step: bool = True,
+        own_predictions: bool = False,
+        fixed_hessian_batch: bool = False,
+    ) -> None:
+        require_positive(steps=steps, step_size=step_size, batch_size=batch_size)
+        self.steps = steps
+        self.step_size = step_size
+        self.batch_size = batch_size
+        self.optimizer = optimizer
+        self.penalty = penalty
+        self.clip = clip
+        self.project_each_step = project_each_step
+        self.own_predictions = own_predictions
+        self.fixed_hessian_batch = fixed_hessian_batch
+
+    def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
+        delta = problem.zeros(1).requires_grad_()
+        optimizer = self.optimizer([delta])
+        optimizer.param_groups[0]["lr"] = self.step_size
+        for _ in range(self.steps):
+            pixels, labels = problem.draw(self.batch_size)
+            if self.own_predictions:
+                with torch.no_grad():
+                    labels = problem.network(pixels).argmax(1)
+            (delta.grad,) = torch.autograd.grad(self._loss(problem, pixels, labels, delta), delta)
+            optimizer.step()
+            if self.project_each_step:
+                delta.data = problem.ball.project(delta.data)
+        targets = torch.full((1,), UNTARGETED, device=delta.device)
+        found = problem.ball.project(delta.detach())
+        return Candidates.additive(found, targets, found.new_ones(1), current=1)
+
+    def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
+        def loss(delta: Tensor) -> Tensor:
+            if not self.fixed_hessian_batch:
+                return self._loss(problem, *problem.draw(self.batch_size), delta)
+            first = slice(self.batch_size)
+            return self._loss(
+                problem, problem.clean.pixels(first), problem.clean.labels[first], delta
+            )
+
+        return loss
+
+    def _loss(self, problem: Problem, pixels: Tensor, labels: Tensor, delta: Tensor) -> Tensor:
+        logits = problem.network(perturbed(pixels, delta, self.clip))
+        return self.penalty * delta.square().sum() - F.cross_entropy(logits, labels)

@@ -1,0 +1,69 @@
+"""The implicit hypergradient: lines 6 and 7 of Algorithm 1.
+
+Let δ(θ) minimise an inner loss G(δ, θ), such as −H + λ‖δ‖², and let F(δ, θ) be the outer loss.
+By the implicit function theorem, ∇δ = −(∇₁²G)⁻¹ ∇₁₂²G, so that
+
+    ∇ψ = ∇₂F + (∇δ)ᵀ ∇₁F = ∇₂F − (∇₁₂²G)ᵀ v,   where (∇₁²G) v = ∇₁F.
+
+Only the value of δ is needed, never the steps that led to it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.functional import hardsigmoid
+from torch.overrides import TorchFunctionMode
+
+from ibau_lightning.minimax.solvers import Solver
+
+Loss = Callable[[Tensor], Tensor]
+
+
+class Hypergradient(NamedTuple):
+    """The outer loss, and both terms of ∇ψ with all parameters joined into one vector."""
+
+    loss: Tensor
+    direct: Tensor
+    indirect: Tensor
+
+
+def hypergradient(
+    outer: Loss, inner: Loss, delta: Tensor, parameters: Sequence[Tensor], solver: Solver | None
+) -> Hypergradient:
+    """∇ψ at `delta`. Without a solver the indirect term is zero, as in adversarial training."""
+    delta = delta.detach().requires_grad_(solver is not None)
+    loss = outer(delta)
+    if solver is None:
+        direct = _joined(_grad(loss, parameters))
+        return Hypergradient(loss.detach(), direct, torch.zeros_like(direct))
+
+    outer_slope, *direct_parts = _grad(loss, [delta, *parameters])
+    # Fused attention kernels have no second derivative.
+    with sdpa_kernel(SDPBackend.MATH), _TwiceDifferentiableOps():
+        inner_loss = inner(delta)
+    (inner_slope,) = _grad(inner_loss, [delta], create_graph=True)
+    v = solver(lambda u: _grad(inner_slope, [delta], u, retain_graph=True)[0], outer_slope)
+    indirect = _joined(_grad(inner_slope, parameters, -v))
+    return Hypergradient(loss.detach(), _joined(direct_parts), indirect)
+
+
+def _grad(
+    output: Tensor, inputs: Sequence[Tensor], vector: Tensor | None = None, **options: bool
+) -> tuple[Tensor, ...]:
+    return torch.autograd.grad(output, inputs, vector, materialize_grads=True, **options)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
+class _TwiceDifferentiableOps(TorchFunctionMode):
+    """Spells out hardsigmoid, as used by MobileNetV3, whose own backward has no derivative."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is hardsigmoid:
+            return (args[0] / 6 + 0.5).clamp(0, 1)
+        return func(*args, **(kwargs or {}))

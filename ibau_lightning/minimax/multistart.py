@@ -1,0 +1,197 @@
+"""The default inner problem: many starts, of which the smallest are kept."""
+
+import torch
+from torch import Tensor
+
+from ibau_lightning.errors import require_positive
+from ibau_lightning.minimax.hypergradient import Loss
+from ibau_lightning.minimax.problem import UNTARGETED, Candidates, Problem, Search, perturbed
+from ibau_lightning.minimax.shrinking import (
+    SMOOTH,
+    WHOLE,
+    Shrunk,
+    Starts,
+    attack_margin,
+    deepen,
+    draw_victims,
+    from_zero,
+    join_shrunk,
+    shrink,
+    windows,
+)
+from ibau_lightning.minimax.warps import seek_warps
+
+_FIRST_ROUND_CLASSES = 48
+_LATER_ROUND_CLASSES = 12
+_BANK_SIZE = 128
+# A δ of this share of the usual size, or less, is fully suspect.
+_SUSPECT_SHARE = 0.3
+_SUSPICION_POWER = 4
+_ALARM = 0.5
+# With several backdoors no class is a fair yardstick, so for some rounds every class is suspect.
+_CROWDED_ROUNDS = 5
+_CROWDED_WEIGHT = 0.3
+_CURRENT = 2
+_HESSIAN_IMAGES = 2
+
+
+class MultiStartSearch(Search):
+    """Seeks the smallest δ for each class and in each part of the image.
+
+    One ascent from zero usually ends at a perturbation that is not the backdoor, and unlearning
+    that costs accuracy for nothing. The winners of all rounds are kept, and weighted by how much
+    smaller they are than a usual class needs.
+
+    Args:
+        steps: Steps of each start.
+        windows: Also start inside each of 16 windows, which finds faint patches.
+        untargeted: Also start with no class in mind, which finds all-to-all backdoors.
+        smooth: Also search among low-frequency patterns.
+        warps: Also search among slight warps.
+        deepen: Also keep a stronger form of each winner.
+    """
+
+    def __init__(
+        self,
+        *,
+        steps: int = 28,
+        windows: bool = True,
+        untargeted: bool = True,
+        smooth: bool = True,
+        warps: bool = True,
+        deepen: bool = True,
+    ) -> None:
+        require_positive(steps=steps)
+        self.steps = steps
+        self.windows = windows
+        self.untargeted = untargeted
+        self.smooth = smooth
+        self.warps = warps
+        self.deepen = deepen
+
+    def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
+        limit = _LATER_ROUND_CLASSES if earlier else _FIRST_ROUND_CLASSES
+        classes = problem.shuffled(problem.num_classes)[:limit]
+        # Once nothing new turns up, the costlier kinds of start take turns.
+        alarmed = earlier is None or earlier.alarming
+        even, odd = alarmed or problem.round_index % 2 == 0, alarmed or problem.round_index % 2 == 1
+
+        crowded = (
+            earlier is not None
+            and problem.round_index < _CROWDED_ROUNDS
+            and _several_targets(earlier)
+        )
+        least = len(classes) if crowded else 0
+        found, usual = self._by_class(problem, classes, WHOLE, at_least=max(2, least))
+        if self.untargeted and odd:
+            found = join_shrunk(found, self._untargeted(problem))
+        if self.windows and even:
+            found = join_shrunk(found, self._in_windows(problem, found))
+        groups = [self._candidates(problem, found, usual, at_least=max(4, least))]
+        # A smooth backdoor hardly stands out, so it gets more care while nothing else does.
+        unexplained = not _any_alarming(*groups, *([earlier] if earlier else []))
+        if self.smooth and (odd or unexplained):
+            smooth, usual = self._by_class(
+                problem, classes, SMOOTH, at_least=max(4 if unexplained else 1, least)
+            )
+            groups.append(
+                self._candidates(
+                    problem, smooth, usual, at_least=max(3 if unexplained else 1, least)
+                )
+            )
+        if crowded:
+            groups = [
+                group._replace(weights=group.weights.clamp(min=_CROWDED_WEIGHT)) for group in groups
+            ]
+        if self.warps and even:
+            groups.append(self._warps(problem, classes))
+
+        alarming = crowded or _any_alarming(*groups)
+        if earlier is not None:
+            kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
+            groups.append(Candidates(*(column[kept] for column in earlier[:4]), current=0))
+        deltas, warps, targets, weights = (
+            torch.cat([group[i] for group in groups]) for i in range(4)
+        )
+        return Candidates(deltas, warps, targets, weights, groups[0].current, alarming)
+
+    def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
+        def loss(deltas: Tensor) -> Tensor:
+            targets = found.targets[: found.current]
+            index = draw_victims(problem, targets, _HESSIAN_IMAGES)
+            pixels = perturbed(problem.clean.pixels(index), deltas[:, None]).flatten(0, 1)
+            labels = problem.clean.labels[index.flatten()]
+            targets = targets.repeat_interleave(_HESSIAN_IMAGES)
+            return -attack_margin(problem.network(pixels), labels, targets).sum() / _HESSIAN_IMAGES
+
+        return loss
+
+    def _explore(self, problem: Problem, targets: Tensor | int, regions: Tensor | int) -> Shrunk:
+        starts = from_zero(problem, targets, regions)
+        return shrink(problem, starts, steps=self.steps, images=1, focus=0.5)
+
+    def _polish(self, problem: Problem, starts: Starts) -> Shrunk:
+        return shrink(problem, starts, steps=max(1, self.steps // 2), images=3, focus=0.5)
+
+    def _by_class(
+        self, problem: Problem, classes: Tensor, region: int, at_least: int
+    ) -> tuple[Shrunk, Tensor]:
+        """The best classes, and the usual size: an upper quartile, since most may be targets."""
+        explored = self._explore(problem, classes, region)
+        usual = explored.sizes.quantile(0.75)
+        return self._polish(problem, _notable(explored, usual, at_least).starts()), usual
+
+    def _untargeted(self, problem: Problem) -> Shrunk:
+        # With no target, each image pulls its own way, so a step needs several.
+        starts = from_zero(problem, torch.full((2,), UNTARGETED), WHOLE)
+        return shrink(problem, starts, steps=self.steps, images=4, focus=0.8)
+
+    def _in_windows(self, problem: Problem, so_far: Shrunk) -> Shrunk:
+        """Each window finds its own class, whatever their number; then all try the likeliest."""
+        best = self._explore(problem, UNTARGETED, windows()).smallest(3)
+        scouted = self._polish(problem, Starts(best.reached, best.regions, best.deltas))
+        likeliest = join_shrunk(so_far, scouted).smallest(1).reached
+        aimed = self._explore(problem, likeliest, windows()).smallest(2)
+        return join_shrunk(scouted, self._polish(problem, aimed.starts()))
+
+    def _warps(self, problem: Problem, classes: Tensor) -> Candidates:
+        warps, success = seek_warps(problem, classes, self.steps)
+        best = success.argmax(keepdim=True, dim=0)
+        targets, warps, success = classes[best], warps[best], success[best]
+        if success > _ALARM:  # Many warps open the same backdoor; one alone would be memorised.
+            targets = targets.repeat(12)
+            warps, success = seek_warps(problem, targets, self.steps)
+        weights = (2.5 * success - 1).clamp(0, 1)
+        return Candidates(problem.zeros(len(targets)), warps, targets, weights, current=0)
+
+    def _candidates(
+        self, problem: Problem, found: Shrunk, usual: Tensor, at_least: int
+    ) -> Candidates:
+        found = _notable(found, usual, at_least)
+        deltas, targets, weights = found.deltas, found.targets, _suspicion(found.sizes, usual)
+        if self.deepen:
+            deep = deepen(problem, found.starts(), steps=max(1, self.steps // 2), images=2)
+            deltas, targets, weights = (
+                torch.cat([deep, deltas]),
+                targets.repeat(2),
+                weights.repeat(2),
+            )
+        return Candidates.additive(deltas, targets, weights, min(_CURRENT, len(found.sizes)))
+
+
+def _suspicion(sizes: Tensor, usual: Tensor) -> Tensor:
+    return (_SUSPECT_SHARE * usual / sizes).clamp(1e-3, 1) ** _SUSPICION_POWER
+
+
+def _any_alarming(*groups: Candidates) -> bool:
+    return any(bool(group.weights.max() > _ALARM) for group in groups)
+
+
+def _several_targets(found: Candidates) -> bool:
+    return len(found.targets[(found.weights > _ALARM) & (found.targets != UNTARGETED)].unique()) > 1
+
+
+def _notable(found: Shrunk, usual: Tensor, at_least: int) -> Shrunk:
+    """The smallest few, and more if more are alarming, as with several backdoors."""
+    alarming = int((_suspicion(found.sizes, usual) > _ALARM).sum())
+    return found.smallest(max(at_least, min(alarming, 8)))
