@@ -1,0 +1,80 @@
+"""The defender's clean images, held in memory in an order that depends only on their content."""
+
+import hashlib
+import heapq
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ibau_lightning.data.images import Images
+from ibau_lightning.errors import InputError
+
+MAX_IMAGES = 10_000
+MAX_BYTES = 2**30
+# Fifteen bits, in which the 256 levels of a byte are exact.
+_LEVELS = 255 * 128
+
+
+class Pool(Images):
+    """Images as 16-bit levels, which take half the room of floats."""
+
+    def __init__(self, levels: Tensor, labels: Tensor, dtype: torch.dtype = torch.float32) -> None:
+        self.levels, self.labels, self.dtype = levels, labels, dtype
+
+    @classmethod
+    def gather(cls, batches: Iterable[tuple[Tensor, Tensor]]) -> "Pool":
+        """The distinct images of `batches`, or as many as fit, chosen by their hashes.
+
+        The hash is a fair sample and a shuffle. It also makes the pool the same for any order
+        or batch size of the loader, on every rank and after a resume.
+        """
+        kept: dict[int, tuple[Tensor, int]] = {}
+        order: list[int] = []
+        shape = None
+        for pixels, labels in batches:
+            shape = shape or pixels.shape[1:]
+            if pixels.shape[1:] != shape:
+                raise InputError(
+                    f"The images come as both {tuple(shape)} and {tuple(pixels.shape[1:])}: "
+                    "resize them to one shape."
+                )
+            capacity = min(MAX_IMAGES, max(16, MAX_BYTES // (2 * shape.numel())))
+            levels = (pixels.detach().cpu() * _LEVELS).round().short().contiguous()
+            for image, label in zip(levels, labels.tolist(), strict=True):
+                # Rounded to bytes first, so that float noise does not change the order.
+                content = ((image + 64) >> 7).byte().numpy()
+                key = int.from_bytes(hashlib.sha256(content).digest()[:8])
+                if key in kept:
+                    kept[key] = kept[key][0], min(label, kept[key][1])
+                elif len(kept) < capacity or key > order[0]:
+                    kept[key] = image.clone(), label
+                    heapq.heappush(order, key)
+                    if len(kept) > capacity:
+                        del kept[heapq.heappop(order)]
+        if not kept:
+            raise InputError("The clean set is empty: give at least a few images of each class.")
+        images, classes = zip(*(kept[key] for key in sorted(kept)), strict=True)
+        return cls(torch.stack(images), torch.tensor(classes))
+
+    def load(self, indices: Tensor) -> Tensor:
+        return self.pixels(indices)
+
+    def pixels(self, index: Tensor | slice) -> Tensor:
+        return self.levels[index].to(self.dtype) / _LEVELS
+
+    def split(self, count: int) -> tuple["Pool", "Pool"]:
+        """The first `count` images, and the rest."""
+        first, rest = (
+            Pool(self.levels[part], self.labels[part], self.dtype)
+            for part in (slice(count), slice(count, None))
+        )
+        return first, rest
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Pool":
+        return Pool(self.levels.to(device), self.labels.to(device), dtype)
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256(self.levels.cpu().contiguous().numpy())
+        digest.update(self.labels.cpu().numpy())
+        return digest.hexdigest()

@@ -1,0 +1,91 @@
+"""Opens the data sets that `PoisonedDataModule` knows by name, by path or as objects."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.nn import functional as F
+from torch.utils.data import Dataset
+
+from ibau_lightning.data.arrays import read_npz
+from ibau_lightning.data.folders import FileImages, Listing, list_pictures
+from ibau_lightning.data.images import ArrayImages, DatasetImages, Images
+from ibau_lightning.errors import InputError, first_line
+
+WITH_TEST_SET = ("cifar10", "gtsrb")
+_GTSRB_SIZE = (32, 32)
+_DIGITS_SIZE = (16, 16)
+
+
+def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: bool) -> Images:
+    if not isinstance(source, str | Path):
+        return source if isinstance(source, Images) else DatasetImages(source)
+    if source == "digits":
+        return _digits()
+    if source == "cifar10":
+        cifar = torchvision_set(source, root, train=train)
+        images = torch.from_numpy(cifar.data).permute(0, 3, 1, 2)
+        return ArrayImages(images, torch.tensor(cifar.targets))
+    if source == "gtsrb":
+        torchvision_set(source, root, train=train)
+        return _gtsrb(root / "gtsrb", train, crop)
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise InputError(
+            f"The data set {str(source)!r} does not exist: give cifar10, gtsrb, digits, "
+            "or the path of an .npz file or a folder."
+        )
+    if path.suffix.lower() == ".npz":
+        return read_npz(path)
+    listing = list_pictures(path)
+    size = listing.usual_size()
+    if size is None:
+        raise InputError(f"The pictures in {path} have no usual size: resize them to one.")
+    return FileImages(listing, 3, size)
+
+
+def torchvision_set(name: str, root: Path, *, train: bool, download: bool = False) -> Any:
+    from torchvision import datasets  # Slow to import, and often not needed.
+
+    try:
+        if name == "cifar10":
+            return datasets.CIFAR10(root, train=train, download=download)
+        return datasets.GTSRB(root, split="train" if train else "test", download=download)
+    except (RuntimeError, OSError) as error:
+        remedy = "check the network" if download else "set download=True, or root to its folder"
+        raise InputError(f"{name} is not in {root} ({first_line(error)}): {remedy}.") from error
+
+
+def _digits() -> Images:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    images = torch.from_numpy(digits.images).float()[:, None] / 16
+    # At 8×8, any patch would cover a large part of the digit.
+    images = F.interpolate(images, _DIGITS_SIZE, mode="bilinear")
+    return ArrayImages(images, torch.from_numpy(digits.target).long())
+
+
+def _gtsrb(folder: Path, train: bool, crop: bool) -> Images:
+    if train:
+        tables = [
+            (table, table.parent) for table in sorted(folder.glob("GTSRB/Training/*/GT-*.csv"))
+        ]
+    else:
+        tables = [(folder / "GT-final_test.csv", folder / "GTSRB/Final_Test/Images")]
+    files, labels, boxes = [], [], []
+    for table, pictures in tables:
+        with table.open(newline="") as file:
+            for row in csv.DictReader(file, delimiter=";", skipinitialspace=True):
+                left, top, right, bottom = (int(row[f"Roi.{c}"]) for c in ("X1", "Y1", "X2", "Y2"))
+                files.append(pictures / row["Filename"])
+                labels.append(int(row["ClassId"]))
+                boxes.append((left, top, right, bottom))
+    if not files:
+        raise InputError(f"{folder} lacks GTSRB's GT-*.csv files: delete it and download it again.")
+    listing = Listing(files, torch.tensor(labels), {})
+    pictures_on_disk = FileImages(listing, 3, _GTSRB_SIZE, boxes if crop else None)
+    # Decoded once: at this size the whole set is about 100 MB.
+    images = [(batch * 255).round().byte() for batch, _ in pictures_on_disk.batches()]
+    return ArrayImages(torch.cat(images), listing.labels)

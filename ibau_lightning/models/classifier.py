@@ -1,0 +1,168 @@
+"""A network as a function from pixels in [0, 1] to logits."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ibau_lightning.errors import InputError, first_line
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """(x − mean) / std, per channel."""
+
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    # Kept per device, so that a step copies nothing from the host.
+    _tensors: dict[Any, Tensor] = field(default_factory=dict, compare=False, repr=False)
+
+    @classmethod
+    def of(
+        cls, mean: Sequence[float] | None, std: Sequence[float] | None
+    ) -> "Normalisation | None":
+        if mean is None and std is None:
+            return None
+        if mean is None or std is None:
+            raise InputError("Only one of mean and std was given: give both, or neither.")
+        means, stds = (torch.as_tensor(part, dtype=torch.float64).flatten() for part in (mean, std))
+        if len(means) != len(stds) or not ((stds > 0) & (stds + means).isfinite()).all():
+            raise InputError(
+                f"mean={mean} and std={std} do not fit: give one of each per channel, "
+                "with std above zero."
+            )
+        if means.abs().max() > 2 or stds.max() > 2:
+            raise InputError(f"mean={mean} and std={std} must be for [0, 1]: divide them by 255.")
+        return cls(tuple(means.tolist()), tuple(stds.tolist()))
+
+    def apply(self, pixels: Tensor) -> Tensor:
+        mean, std = self._like(pixels)
+        return (pixels - mean) / std
+
+    def undo(self, inputs: Tensor) -> Tensor:
+        mean, std = self._like(inputs)
+        return inputs * std + mean
+
+    def _like(self, images: Tensor) -> Tensor:
+        if len(self.mean) not in (1, images.shape[1]):
+            raise InputError(
+                f"mean and std are for {len(self.mean)} channels, but the images have "
+                f"{images.shape[1]}: give one value per channel."
+            )
+        key = images.device, images.dtype
+        if key not in self._tensors:
+            with torch.inference_mode(False):
+                values = torch.tensor([self.mean, self.std], dtype=key[1], device=key[0])
+                self._tensors[key] = values[..., None, None]
+        return self._tensors[key]
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """Calls `network` on pixels. It holds no weights of its own.
+
+    Attributes:
+        weights: Parameters to use in place of the network's own.
+    """
+
+    network: nn.Module
+    normalisation: Normalisation | None = None
+    channels_last: bool = False
+    bfloat16: bool = False
+    weights: Mapping[str, Tensor] | None = None
+
+    def __call__(self, pixels: Tensor) -> Tensor:
+        inputs = self.normalisation.apply(pixels) if self.normalisation else pixels
+        layout = torch.channels_last if self.channels_last else torch.contiguous_format
+        # `clone` and not `contiguous`: a network may edit its input, and a grey image counts as
+        # contiguous in both layouts whatever its strides.
+        inputs = inputs.clone(memory_format=layout)
+        autocast = torch.autocast(pixels.device.type, torch.bfloat16, cache_enabled=False)
+        with autocast if self.bfloat16 else nullcontext():
+            if self.weights is None:
+                output = self.network(inputs)
+            else:
+                output = torch.func.functional_call(self.network, dict(self.weights), (inputs,))
+        return _logits(output).to(pixels.dtype)
+
+    def with_weights(self, weights: Mapping[str, Tensor]) -> "Classifier":
+        """The same function on other parameters. A traced network lacks those it never uses."""
+        names = [name for name, _ in self.network.named_parameters(remove_duplicate=False)]
+        return replace(self, weights={name: weights[name] for name in names if name in weights})
+
+    def count_classes(self, pixels: Tensor) -> int:
+        """Try the network on a few images, and say why if it cannot take them."""
+        try:
+            with torch.no_grad(), evaluating(self.network):
+                logits = self(pixels)
+        except InputError:
+            raise
+        except (RuntimeError, AssertionError, ValueError) as error:
+            raise InputError(_why_images_do_not_fit(self.network, pixels, error)) from error
+        if logits.ndim != 2 or len(logits) != len(pixels) or logits.shape[1] < 2:
+            raise InputError(
+                f"The network returned shape {tuple(logits.shape)} for {len(pixels)} images: "
+                "it must return one row of logits per image, for two classes or more."
+            )
+        if not logits.isfinite().all():
+            raise InputError(
+                "The network returns NaN or infinity on clean images: check its weights."
+            )
+        if (logits >= 0).all() and ((logits.sum(1) - 1).abs() < 1e-4).all():
+            raise InputError("The network returns probabilities, not logits: remove its softmax.")
+        return logits.shape[1]
+
+
+def input_channels(network: nn.Module) -> int | None:
+    """The channels that the first convolution takes, if there is one."""
+    convolutions = (layer for layer in network.modules() if isinstance(layer, nn.Conv2d))
+    return next((layer.in_channels for layer in convolutions), None)
+
+
+def uncompiled(network: nn.Module) -> nn.Module:
+    return getattr(network, "_orig_mod", network)
+
+
+@contextmanager
+def evaluating(network: nn.Module) -> Iterator[None]:
+    """Eval mode, with compilation off since compiled code has no second derivative."""
+    modes = [(layer, layer.training) for layer in network.modules()]
+    network.eval()
+    try:
+        with torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+def _logits(output: Any) -> Tensor:
+    if hasattr(output, "logits"):
+        output = output.logits
+    elif isinstance(output, Mapping):
+        output = output.get("logits", output)
+    elif isinstance(output, tuple | list) and output:
+        output = output[0]
+    if not isinstance(output, Tensor):
+        raise InputError(
+            f"The network returned a {type(output).__name__} with no logits in it: return a "
+            "tensor, a tuple that starts with one, or an object or dict with `logits`."
+        )
+    return output
+
+
+def _why_images_do_not_fit(network: nn.Module, pixels: Tensor, error: Exception) -> str:
+    _, channels, height, width = pixels.shape
+    expected = input_channels(network)
+    if expected not in (None, channels):
+        return (
+            f"The images have {channels} channel(s), but the network takes {expected}: "
+            "convert the images, or check that this is the right network."
+        )
+    return (
+        f"The network cannot take images of {channels}×{height}×{width} ({first_line(error)}): "
+        "use the image size that it was trained on."
+    )

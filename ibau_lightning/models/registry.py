@@ -1,0 +1,101 @@
+"""Builds a network from its name, sized to fit a weights file."""
+
+import inspect
+import math
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
+from ibau_lightning.models.vgg import SmallVGG
+from ibau_lightning.models.weight_files import StoredWeights, read_weights
+from ibau_lightning.models.weights import load_weights, matches
+
+Builder = Callable[..., nn.Module]
+
+BUILT_IN: dict[str, Builder] = {
+    "small_vgg": SmallVGG,
+    "small_resnet": SmallResNet,
+    "preactresnet18": PreActResNet18,
+}
+MAX_CLASSES = 100_000
+# Unlikely as the width of a layer, so that it shows where the class count goes.
+_PROBE_CLASSES = 1237
+
+
+def load_model(name: str, weights: str | Path, arguments: Mapping[str, Any]) -> nn.Module:
+    """The network called `name`, holding `weights`. `arguments` overrule what they imply."""
+    stored = read_weights(weights)
+    builder, takes_classes = _find(name, stored)
+    implied: dict[str, Any] = {}
+    if takes_classes and "num_classes" not in arguments:
+        probe = _build(name, builder, {**arguments, "num_classes": _PROBE_CLASSES}).state_dict()
+        found = matches(stored, probe)[0].tensors
+        for key, tensor in found.items():
+            if probe[key].shape[:1] == (_PROBE_CLASSES,) and tensor.ndim:
+                implied["num_classes"] = len(tensor)
+        if builder in BUILT_IN.values():
+            implied |= _implied_images(found)
+    if implied.get("num_classes", 0) > MAX_CLASSES:
+        raise InputError(f"{weights} has over {MAX_CLASSES} classes, the limit: check the file.")
+    return load_weights(_build(name, builder, {**implied, **arguments}), weights)
+
+
+def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
+    """The builder, and whether it takes `num_classes`."""
+    spelling = name.lower().replace("_", "").replace("-", "")
+    for known, builder in BUILT_IN.items():
+        if known.replace("_", "") == spelling:
+            return builder, True
+    if "." in name or ":" in name:
+        try:
+            builder = pkgutil.resolve_name(name)
+            options = inspect.signature(builder).parameters
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"model={name!r} cannot be imported ({first_line(error)}): give "
+                "package.module.Class, importable from the current folder."
+            ) from error
+        from_torchvision = builder.__module__.startswith("torchvision.")
+        return builder, "num_classes" in options or from_torchvision
+
+    from torchvision import models  # Slow to import, and often not needed.
+
+    if name.lower() not in models.list_models(models):
+        raise InputError(
+            f"model={name!r} is unknown: give one of {', '.join(BUILT_IN)}, a torchvision name "
+            "such as resnet18, or an import path such as my_package.nets.MyNet."
+        )
+    builder = models.get_model_builder(name)
+    if name.lower() in ("googlenet", "inception_v3"):
+        auxiliary = any("aux" in key.lower() for key in stored[0].tensors)
+        builder = partial(builder, aux_logits=auxiliary, init_weights=False)
+    return builder, True
+
+
+def _build(name: str, builder: Builder, arguments: Mapping[str, Any]) -> nn.Module:
+    try:
+        model = builder(**arguments)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"model={name!r} cannot be built ({first_line(error)}): correct model_args."
+        ) from error
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model={name!r} gave a {type(model).__name__}: name a torch.nn.Module.")
+    return model
+
+
+def _implied_images(tensors: Mapping[str, Tensor]) -> dict[str, int]:
+    implied = {}
+    stem = tensors.get("features.0.weight", tensors.get("conv1.weight"))
+    if stem is not None and stem.ndim == 4 and stem.shape[1] <= 64:
+        implied["in_channels"] = stem.shape[1]
+    head = tensors.get("classifier.weight")
+    if head is not None and head.ndim == 2 and head.numel() < 2**31:
+        implied["image_size"] = max(1, math.isqrt(head.shape[1] // 128)) * 8
+    return implied

@@ -1,0 +1,42 @@
+"""The paper's target network."""
+
+from torch import Tensor, nn
+
+
+class SmallVGG(nn.Module):
+    """Three blocks of two convolutions, with the keys of the authors' released victims.
+
+    Args:
+        num_classes: Number of logits.
+        in_channels: Channels of the images.
+        image_size: Side of the square images, at least 8.
+        dropout: Use the paper's dropout in training. A short schedule does better without it.
+    """
+
+    def __init__(
+        self,
+        num_classes: int = 10,
+        in_channels: int = 3,
+        image_size: int = 32,
+        dropout: bool = True,
+    ) -> None:
+        super().__init__()
+        if image_size < 8:
+            raise ValueError(
+                f"image_size={image_size} cannot be halved three times: use 8 or more."
+            )
+        layers: list[nn.Module] = []
+        for width, rate in ((32, 0.3), (64, 0.4), (128, 0.4)):
+            for channels in (in_channels, width):
+                layers += [
+                    nn.Conv2d(channels, width, 3, padding=1),
+                    nn.BatchNorm2d(width),
+                    nn.ELU(),
+                ]
+            layers += [nn.MaxPool2d(2), nn.Dropout(rate if dropout else 0.0)]
+            in_channels = width
+        self.features = nn.Sequential(*layers)
+        self.classifier = nn.Linear(in_channels * (image_size // 8) ** 2, num_classes)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.classifier(self.features(images).flatten(1))
