@@ -1,0 +1,20 @@
+"""Remove backdoors from image classifiers with I-BAU, on PyTorch Lightning."""
+
+from ibau_lightning.data.datamodule import PoisonedDataModule
+from ibau_lightning.errors import BackdoorMayRemainWarning, InputError
+from ibau_lightning.models.weights import load_weights
+from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.version import __version__
+from ibau_lightning.workflows.clean import clean
+
+__all__ = [
+    "BackdoorMayRemainWarning",
+    "IBAUModule",
+    "InputError",
+    "PoisonedDataModule",
+    "VictimModule",
+    "__version__",
+    "clean",
+    "load_weights",
+]

@@ -1,0 +1,7 @@
+"""Optional callbacks. Only these see the real trigger."""
+
+from ibau_lightning.callbacks.export import ExportWeights
+from ibau_lightning.callbacks.pictures import TriggerPictures
+from ibau_lightning.callbacks.scores import BackdoorMetrics
+
+__all__ = ["BackdoorMetrics", "ExportWeights", "TriggerPictures"]

@@ -1,0 +1,137 @@
+"""Tracks ACC, ASR and RA."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from ibau_lightning.attacks import Attack
+from ibau_lightning.attacks.presets import as_attacks
+from ibau_lightning.data.batches import check_labels, pixel_batches
+from ibau_lightning.data.datamodule import PoisonedDataModule
+from ibau_lightning.data.images import DatasetImages, Images
+from ibau_lightning.errors import InputError
+from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.tuning import tune
+from ibau_lightning.modules.base import ClassifierModule
+from ibau_lightning.scoring import score
+
+_BATCH_SIZE = 50
+_IN_PROGRESS_BAR = ("acc", "asr", "ra")
+
+
+class BackdoorMetrics(Callback):
+    """Logs `acc`, `asr`, `asr_paper` and `ra` on the scoring images, in full precision.
+
+    It does so before the first step, after each round or epoch, and in `validate` and `test`.
+
+    Args:
+        dataset: The scoring images; by default the `PoisonedDataModule`'s.
+        attack: What to measure; by default the `PoisonedDataModule`'s.
+
+    Attributes:
+        history: Every measurement of the last fit, with its `step`.
+    """
+
+    def __init__(
+        self, dataset: Dataset | None = None, attack: Attack | list[Attack] | str | None = None
+    ) -> None:
+        dataset = dataset.dataset if isinstance(dataset, DataLoader) else dataset
+        self._images = (
+            dataset if dataset is None or isinstance(dataset, Images) else DatasetImages(dataset)
+        )
+        self._attacks = as_attacks(attack)
+        self.history: list[dict[str, float]] = []
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self._images is None and poisoned_data(trainer) is None and stage != "predict":
+            raise InputError(
+                "BackdoorMetrics has no scoring images: give it dataset and attack, "
+                "or use a PoisonedDataModule."
+            )
+        if stage == "fit":
+            self.history = []
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.history:  # Resumed.
+            return
+        scores = self._record(trainer, pl_module)
+        if getattr(pl_module, "_trains_on_clean_data", False) and scores.get("asr", 1) < 0.2:
+            warnings.warn(
+                f"ASR is only {scores['asr']:.1%} before the defence, so a low ASR after it proves "
+                "nothing: check that this is the trigger and target that the model learned.",
+                stacklevel=2,
+            )
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._record(trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "validate":
+            self.on_test_epoch_end(trainer, pl_module)
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        pl_module.log_dict(self._measure(trainer, pl_module), sync_dist=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.history = state_dict["history"]
+
+    def _record(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, float]:
+        scores = self._measure(trainer, pl_module)
+        self.history.append({"step": trainer.global_step, **scores})
+        # Straight to the loggers, which `log` would not reach before the first step.
+        for logger in trainer.loggers:
+            logger.log_metrics(scores, step=trainer.global_step)
+        for name, value in scores.items():
+            pl_module.log(
+                name, value, prog_bar=name in _IN_PROGRESS_BAR, logger=False, sync_dist=True
+            )
+        return scores
+
+    def _measure(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, float]:
+        data = poisoned_data(trainer)
+        images = self._images or (data and data.scoring_set)
+        assert images
+        attacks: Sequence[Attack] = self._attacks or (data.attacks if data else [])
+        return measure(pl_module, images, attacks, trainer.global_rank, trainer.world_size)
+
+
+def poisoned_data(trainer: Trainer) -> PoisonedDataModule | None:
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, PoisonedDataModule) else None
+
+
+def measure(
+    module: LightningModule,
+    images: Images,
+    attacks: Sequence[Attack],
+    rank: int = 0,
+    ranks: int = 1,
+) -> dict[str, float]:
+    """Ranks take whole batches in turn, so that no image is padded in or counted twice."""
+    plain = Classifier(module)
+    if isinstance(module, ClassifierModule):
+        plain = Classifier(uncompiled(module.model), module._normalisation)
+    dtype = next(module.parameters()).dtype
+
+    def share() -> Iterator[tuple[Tensor, Tensor]]:
+        for indices in torch.arange(len(images)).split(_BATCH_SIZE)[rank::ranks]:
+            yield images.load(indices), images.labels[indices]
+
+    with evaluating(module), torch.autocast(module.device.type, enabled=False):
+        probe = next(pixel_batches(images.batches(8), plain.normalisation))[0].to(
+            module.device, dtype
+        )
+        num_classes = plain.count_classes(probe)
+        check_labels(images.labels, num_classes)
+        for attack in attacks:
+            attack._check(num_classes)
+        batches = ((x.to(dtype), y) for x, y in pixel_batches(share(), plain.normalisation))
+        return score(tune(plain, probe, exact=True), batches, attacks, num_classes, module.device)

@@ -1,0 +1,39 @@
+"""`fit`, `validate`, `test` and `predict`: LightningCLI in subclass mode."""
+
+from lightning import LightningDataModule, LightningModule
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from ibau_lightning.callbacks.export import WritePredictions
+from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
+from ibau_lightning.errors import require_format
+
+NAMES = ("fit", "validate", "test", "predict")
+
+
+class _CLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--format_version", type=int, default=CONFIG_FORMAT, help="Of this config."
+        )
+
+    def before_instantiate_classes(self) -> None:
+        require_format(self.config[self.subcommand].format_version, CONFIG_FORMAT, "The config")
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would import the classes that a checkpoint names. Ours name none."""
+
+
+def run(arguments: list[str]) -> int:
+    options = {"exit_on_error": False}
+    cli = _CLI(
+        LightningModule,
+        LightningDataModule,
+        subclass_mode_model=True,
+        subclass_mode_data=True,
+        auto_configure_optimizers=False,
+        trainer_defaults={"callbacks": [WritePredictions()]} if arguments[0] == "predict" else None,
+        parser_kwargs={"prog": "ibau", **options, **dict.fromkeys(NAMES, options)},
+        args=with_decoded_configs(arguments),
+    )
+    stopped = getattr(cli.model, "outcome", None) == "stopped_by_guard"
+    return 3 if arguments[0] == "fit" and stopped else 0

@@ -1,0 +1,285 @@
+"""The frame of a defence: its clean images, its rounds, its accuracy guard and its checkpoints."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from lightning.fabric.utilities.data import sized_len
+from torch import Tensor, nn
+
+from ibau_lightning.data.batches import check_labels, pixel_batches
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.errors import (
+    BackdoorMayRemainWarning,
+    InputError,
+    require_fraction,
+    require_positive,
+)
+from ibau_lightning.minimax.ranks import across_ranks
+from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.tuning import tune
+from ibau_lightning.modules import guard
+from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.support import check_precision
+
+Outcome = Literal["completed", "incomplete", "stopped_by_guard"]
+_IMAGES_FROM_ENDLESS_LOADER = 100_000
+_PROBE_IMAGES = 8
+
+
+@dataclass
+class Progress:
+    """All that a resumed run needs beside the weights and the optimizer.
+
+    There is no random state to keep: each step's generator is seeded from `seed` and `step`.
+    """
+
+    seed: int = 0
+    step: int = 0
+    restart_round: int = 0
+    skipped_steps: int = 0
+    stopped_by_guard: bool = False
+    data_sha256: str = ""
+    original: dict[str, Tensor] = field(default_factory=dict)
+    last_good: dict[str, Tensor] = field(default_factory=dict)
+    method: dict[str, Any] = field(default_factory=dict)
+
+
+class DefenceModule(ClassifierModule):
+    """Repairs `model` in rounds of manual steps. One round is one of Lightning's epochs.
+
+    The user's loader is read once, into a pool. The Trainer then counts steps instead of that
+    loader's batches, so that the work does not depend on its length or batch size.
+    """
+
+    _trains_on_clean_data = True
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        weights: str | Path | None,
+        mean: Sequence[float] | None,
+        std: Sequence[float] | None,
+        rounds: int,
+        extra_rounds: int,
+        steps_per_round: int,
+        optimizer: OptimizerFactory,
+        scheduler: SchedulerFactory | None,
+        max_accuracy_drop: float | None,
+        tuned: bool,
+    ) -> None:
+        require_positive(rounds=rounds, steps_per_round=steps_per_round)
+        if extra_rounds < 0:
+            raise InputError(f"extra_rounds={extra_rounds} is not allowed: give zero or more.")
+        require_fraction(max_accuracy_drop=max_accuracy_drop or 0)
+        super().__init__(
+            model,
+            weights=weights,
+            mean=mean,
+            std=std,
+            optimizer=optimizer,
+            scheduler=scheduler,
+            default_epochs=rounds + extra_rounds,
+        )
+        self.automatic_optimization = False
+        self._rounds, self._steps_per_round = rounds, steps_per_round
+        self._extra_rounds = extra_rounds
+        self._max_accuracy_drop, self._tuned = max_accuracy_drop, tuned
+        self._progress = Progress()
+
+    @property
+    def outcome(self) -> Outcome:
+        """How the last `fit` ended. Anything but "completed" means the backdoor may remain."""
+        if self._progress.stopped_by_guard:
+            return "stopped_by_guard"
+        finished = self._progress.step >= self._total_steps and not self._progress.skipped_steps
+        return "completed" if finished else "incomplete"
+
+    @property
+    def _total_steps(self) -> int:
+        return (self._progress.restart_round + self._rounds) * self._steps_per_round
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return dict(vars(self._progress))
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._progress = Progress(**state)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if "_extra_state" not in checkpoint["state_dict"]:
+            raise InputError("ckpt_path is a victim's checkpoint: give it as the model's weights.")
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage != "fit":
+            return
+        check_precision(self.trainer)
+        # Lightning has no public way to exchange a loader that was passed to `fit`.
+        source = self.trainer.fit_loop._data_source
+        if not source.is_defined():
+            raise InputError("There are no clean images: pass a loader or a datamodule to fit.")
+        self._pool = self._gather(source.dataloader())
+        source.instance = range(self._steps_per_round)
+        self._epoch_limit = self.trainer.max_epochs
+        self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, self._steps_per_round)
+        seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ())))
+        self._progress = Progress(seed=seed, data_sha256=self._pool.sha256())
+
+    def configure_optimizers(self) -> Any:
+        return self._optimization(self._rounds * self._steps_per_round, hold=1 / 3)
+
+    def on_fit_start(self) -> None:
+        # Eval mode is deliberate: BatchNorm must not learn from δ.
+        warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
+        self.model.eval()
+        if self._progress.data_sha256 != self._pool.sha256():
+            warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
+        dtype = self._trainable()[0].dtype
+        if dtype not in (torch.float32, torch.float64):
+            raise InputError(f"The weights are {dtype}, too coarse to repair: call model.float().")
+        pool = self._pool.to(self.device, dtype)
+        plain = Classifier(uncompiled(self.model), self._normalisation)
+        probe = pool.pixels(slice(_PROBE_IMAGES))
+        self._num_classes = plain.count_classes(probe)
+        check_labels(pool.labels, self._num_classes)
+        self._classifier = tune(plain, probe) if self._tuned else plain
+        if self.trainer.precision == "bf16-mixed":
+            self._classifier = replace(self._classifier, bfloat16=True)
+
+        progress = self._progress
+        if not progress.original:
+            progress.original = progress.last_good = self._snapshot()
+        original = {name: value.to(self.device) for name, value in progress.original.items()}
+        self._network = across_ranks(self._classifier)
+        self._original = across_ranks(self._classifier.with_weights(original))
+        self._skipped = torch.tensor(progress.skipped_steps, device=self.device)
+        self._hold_out(pool)
+        self._limit_epochs()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        if self._progress.stopped_by_guard or self._progress.step >= self._total_steps:
+            self.trainer.should_stop = True
+            return -1
+        return None
+
+    def on_train_end(self) -> None:
+        if self._progress.step % self._steps_per_round:
+            self._end_round()
+
+    def on_fit_end(self) -> None:
+        self.model.zero_grad()
+        del self._pool, self._clean, self._held_out, self._classifier, self._network, self._original
+        progress = self._progress
+        if progress.stopped_by_guard:
+            cause = (
+                f"Accuracy on held-out clean images collapsed by step {progress.step}, so the run "
+                "was stopped and the last good weights restored. Lower the learning rate"
+            )
+        elif progress.skipped_steps:
+            cause = f"{progress.skipped_steps} step(s) had no finite gradient. Try tuned=False"
+        elif progress.step < self._total_steps:
+            cause = (
+                f"The Trainer cut the run short, at step {progress.step} of {self._total_steps}. "
+                "Use a new Trainer without max_epochs, max_steps or other limits"
+            )
+        else:
+            return
+        warnings.warn(f"The backdoor may remain. {cause}.", BackdoorMayRemainWarning, stacklevel=2)
+
+    @contextmanager
+    def _step(self) -> Iterator[torch.Generator]:
+        """Surrounds the work of one training step, and gives it its randomness."""
+        seed = self._progress.seed * 1_000_003 + self._progress.step
+        # Only the network may run in lower precision, which its classifier sees to.
+        with evaluating(self.model), torch.autocast(self.device.type, enabled=False):
+            yield torch.Generator(self.device).manual_seed(seed)
+            self._progress.step += 1
+            if self._progress.step % self._steps_per_round == 0:
+                self._end_round()
+
+    def _run_longer(self) -> None:
+        """Begin the schedule again with this round, as far as `extra_rounds` allows."""
+        round_index = self._progress.step // self._steps_per_round
+        restart_round = min(round_index, self._extra_rounds)
+        gained = restart_round - self._progress.restart_round
+        if gained > 0:
+            self._progress.restart_round = restart_round
+            scheduler: Any = self.lr_schedulers()
+            scheduler.last_epoch -= gained * self._steps_per_round
+            self._limit_epochs()
+
+    def _limit_epochs(self) -> None:
+        planned, limit = self._total_steps // self._steps_per_round, self._epoch_limit or 0
+        self.trainer.fit_loop.max_epochs = planned if limit == -1 else min(planned, limit)
+
+    def _descend(self, gradient: Tensor) -> None:
+        """Step along `gradient`, which joins all parameters. One that is not finite counts as 0."""
+        finite = gradient.norm().isfinite()
+        self._skipped += ~finite
+        parameters = self._trainable()
+        parts = torch.where(finite, gradient, 0).split([p.numel() for p in parameters])
+        for parameter, part in zip(parameters, parts, strict=True):
+            parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
+        optimizer: Any = self.optimizers()
+        scheduler: Any = self.lr_schedulers()
+        optimizer.step()
+        scheduler.step()
+
+    def _log_round_mean(self, values: dict[str, Tensor]) -> None:
+        """Means over the round, so that no step waits for the device. All ranks hold the same."""
+        self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+    def _gather(self, loader: Iterable[Any]) -> Pool:
+        limit = _IMAGES_FROM_ENDLESS_LOADER if sized_len(loader) is None else math.inf
+        pool = Pool.gather(pixel_batches(loader, self._normalisation, limit))
+        if self.trainer.world_size == 1:
+            return pool
+        # A loader may be sharded, shuffled or augmented differently on each rank.
+        pools: list[Any] = [None] * self.trainer.world_size
+        dist.all_gather_object(pools, pool)
+        return Pool.gather(batch for share in pools for batch in share.batches())
+
+    def _hold_out(self, pool: Pool) -> None:
+        count = guard.held_out_count(len(pool))
+        self._held_out, self._clean = pool.split(0 if self._max_accuracy_drop is None else count)
+        if not len(self._held_out):
+            self._held_out = pool.split(max(count, _PROBE_IMAGES))[0]
+        with evaluating(self.model):
+            self._correct_before = guard.correct(self._original, self._held_out)
+        accuracy = float(self._correct_before.float().mean())
+        if guard.too_inaccurate(accuracy, self._num_classes):
+            warnings.warn(
+                f"The model's accuracy on clean images is only {accuracy:.0%}: check mean, std, "
+                "the image size and the order of the classes.",
+                stacklevel=2,
+            )
+
+    def _end_round(self) -> None:
+        progress = self._progress
+        progress.skipped_steps = int(self._skipped)
+        healthy = all(parameter.isfinite().all() for parameter in self._trainable())
+        if self._max_accuracy_drop is not None:
+            with evaluating(self.model):
+                now = guard.correct(self._network, self._held_out)
+            healthy &= not guard.has_collapsed(self._correct_before, now, self._max_accuracy_drop)
+            if progress.step % self._steps_per_round == 0:
+                self._log_round_mean({"held_out_acc": now.float().mean()})
+        if healthy:
+            progress.last_good = self._snapshot()
+            return
+        with torch.no_grad():
+            for name, parameter in uncompiled(self.model).named_parameters():
+                parameter.copy_(progress.last_good[name])
+        progress.stopped_by_guard = self.trainer.should_stop = True
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        named = uncompiled(self.model).named_parameters()
+        return {name: parameter.detach().to("cpu", copy=True) for name, parameter in named}

@@ -1,0 +1,39 @@
+"""Watches accuracy on clean images that the defence does not train on."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.minimax.ranks import Network
+
+_MOST_HELD_OUT = 192
+_HELD_OUT_SHARE = 0.15
+
+
+def held_out_count(available: int) -> int:
+    return min(_MOST_HELD_OUT, math.floor(_HELD_OUT_SHARE * available))
+
+
+@torch.no_grad()
+def correct(network: Network, images: Pool) -> Tensor:
+    """Whether each image is labelled correctly. NaN logits are never correct."""
+    logits = torch.cat([network(pixels) for pixels, _ in images.batches()])
+    return (logits.argmax(1) == images.labels) & logits.isfinite().all(1)
+
+
+def has_collapsed(before: Tensor, now: Tensor, allowed_drop: float) -> bool:
+    """Whether accuracy fell by more than `allowed_drop` plus one standard error.
+
+    Without the margin, two unlucky images would stop a run that has only fifteen to judge by.
+    """
+    lost = before.float() - now.float()
+    margin = lost.std(correction=0) / math.sqrt(len(lost))
+    return bool(lost.mean() - margin > allowed_drop)
+
+
+def too_inaccurate(accuracy: float, num_classes: int) -> bool:
+    """Whether a trained network scores so little that the data cannot be what it expects."""
+    chance = 1 / num_classes
+    return accuracy < chance + 0.3 * (1 - chance)

@@ -1,0 +1,181 @@
+"""I-BAU: adversarial unlearning of backdoors by the implicit hypergradient."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ibau_lightning.errors import first_line
+from ibau_lightning.minimax import (
+    AnchoredLoss,
+    IndirectTerm,
+    L2Ball,
+    MultiStartSearch,
+    WhitenedMomentum,
+)
+from ibau_lightning.minimax.balls import Ball, norms
+from ibau_lightning.minimax.hypergradient import Hypergradient, Loss, hypergradient
+from ibau_lightning.minimax.losses import OuterLoss
+from ibau_lightning.minimax.problem import Candidates, Problem, Search
+from ibau_lightning.minimax.ranks import from_first_rank, sum_over_ranks
+from ibau_lightning.minimax.solvers import Solver
+from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.defence import DefenceModule
+
+_CALIBRATION_IMAGES = 64
+
+
+class IBAUModule(DefenceModule):
+    """Removes a backdoor from `model`, in place, given a loader of clean images.
+
+    Args:
+        model: The suspect network, which returns logits.
+        weights: A file to load into it first, read by `load_weights`.
+        mean: Per channel, if the network takes normalised images.
+        std: See `mean`.
+        rounds: Inner searches. Each is one of Lightning's epochs.
+        extra_rounds: The most that are added. The schedule begins again whenever a search turns up
+            a further likely backdoor.
+        steps_per_round: Outer steps after each search.
+        search: The inner problem; `MultiStartSearch` by default.
+        ball: The bound on δ; `L2Ball` by default.
+        loss: The outer loss; `AnchoredLoss` by default.
+        indirect: How the indirect term of the hypergradient is computed.
+        optimizer: Makes the outer optimizer from the parameters.
+        scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
+            up, holds, and falls linearly to zero.
+        max_accuracy_drop: The loss of held-out accuracy at which the run stops and the last good
+            weights return; null for no guard.
+        tuned: Use the fastest path that agrees with the plain network.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        weights: str | Path | None = None,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
+        rounds: int = 4,
+        extra_rounds: int = 8,
+        steps_per_round: int = 25,
+        search: Search | None = None,
+        ball: Ball | None = None,
+        loss: OuterLoss | None = None,
+        indirect: IndirectTerm | None = None,
+        optimizer: OptimizerFactory = WhitenedMomentum,
+        scheduler: SchedulerFactory | None = None,
+        max_accuracy_drop: float | None = 0.15,
+        tuned: bool = True,
+    ) -> None:
+        super().__init__(
+            model,
+            weights=weights,
+            mean=mean,
+            std=std,
+            rounds=rounds,
+            extra_rounds=extra_rounds,
+            steps_per_round=steps_per_round,
+            optimizer=optimizer,
+            scheduler=scheduler,
+            max_accuracy_drop=max_accuracy_drop,
+            tuned=tuned,
+        )
+        self._search = search or MultiStartSearch()
+        self._ball = ball or L2Ball()
+        self._loss = loss or AnchoredLoss()
+        self._indirect = indirect or IndirectTerm()
+
+    @property
+    def delta(self) -> Tensor | None:
+        """The latest round's best δ, (C, H, W) in pixel space; None before the first."""
+        return self._progress.method["deltas"][0] if self._progress.method else None
+
+    def training_step(self, batch: int, batch_idx: int) -> None:
+        step_in_round = self._progress.step % self._steps_per_round
+        with self._step() as generator:
+            if self._progress.step == 0:
+                self._calibrate(self._problem(generator))
+
+            # Algorithm 1, lines 2 to 5: the inner maximisation.
+            if step_in_round == 0:
+                self._solve_inner(self._problem(generator))
+            problem, found = self._problem(generator), self._candidates()
+            delta = found.deltas[: found.current]
+
+            # Lines 6 and 7: ∇ψ = ∇₂H + (∇δ)ᵀ∇₁H.
+            outer = self._loss(problem, found, self._original)
+            inner = self._search.inner_loss(problem, found)
+            solver = self._indirect.solver_at(step_in_round)
+            loss, direct, indirect = self._hypergradient(outer, inner, delta, solver)
+
+            # Line 8: θ ← θ − β∇ψ.
+            self._descend(direct + indirect)
+            self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
+            if solver:
+                self._log_round_mean({"indirect_norm": indirect.norm()})
+
+    def _problem(self, generator: torch.Generator) -> Problem:
+        index = self._progress.step // self._steps_per_round
+        quiet = index - self._progress.restart_round
+        return Problem(
+            self._network, self._clean, self._num_classes, self._ball, generator, index, quiet
+        )
+
+    def _solve_inner(self, problem: Problem) -> None:
+        earlier = self._candidates() if problem.round_index else None
+        found = self._search(problem, earlier)
+        if self.trainer.strategy.reduce_boolean_decision(found.alarming, all=False):
+            self._run_longer()
+        self._progress.method = {
+            name: from_first_rank(value) if isinstance(value, Tensor) else value
+            for name, value in found._asdict().items()
+        }
+        delta = found.deltas[: found.current]
+        with torch.no_grad():
+            inner_loss = self._search.inner_loss(problem, found)(delta)
+        self._log_round_mean({"inner_loss": inner_loss, "delta_norm": norms(delta).flatten()[0]})
+
+    def _candidates(self) -> Candidates:
+        # Plain values in the checkpoint, which loads them on the CPU.
+        stored = self.transfer_batch_to_device(self._progress.method, self.device, 0)
+        self._progress.method = stored
+        return Candidates(**stored)
+
+    def _hypergradient(
+        self, outer: Loss, inner: Loss, delta: Tensor, solver: Solver | None
+    ) -> Hypergradient:
+        try:
+            loss, direct, indirect = hypergradient(outer, inner, delta, self._trainable(), solver)
+        except RuntimeError as error:
+            if solver is None or not _lacks_second_derivative(error):
+                raise
+            warnings.warn(
+                f"The network has no second derivative ({first_line(error)}), so the indirect "
+                "term of the hypergradient is left out.",
+                stacklevel=2,
+            )
+            return self._hypergradient(outer, inner, delta, None)
+        direct = sum_over_ranks(direct)
+        if solver:
+            indirect = self._indirect.trusted(sum_over_ranks(indirect), direct)
+        return Hypergradient(loss, direct, indirect)
+
+    def _calibrate(self, problem: Problem) -> None:
+        optimizer: Any = self.optimizers(use_pl_optimizer=False)
+        if isinstance(optimizer, WhitenedMomentum):
+            pixels, _ = problem.draw(_CALIBRATION_IMAGES)
+            optimizer.calibrate(self.model, lambda: self(pixels), problem.generator)
+
+
+def _lacks_second_derivative(error: RuntimeError) -> bool:
+    signs = (
+        "is not implemented",
+        "differentiate twice",
+        "double backward",
+        "does not require grad",
+    )
+    return any(sign in str(error) for sign in signs)

@@ -1,0 +1,102 @@
+"""Trains a classifier, poisoned or not."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
+from ibau_lightning.data.images import Images
+from ibau_lightning.errors import InputError
+from ibau_lightning.minimax.ranks import sum_over_ranks
+from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.models.tuning import tune_for_training
+from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.muon import ConvMuon
+
+_QUICK_EPOCHS = 4
+
+
+class VictimModule(ClassifierModule):
+    """Ordinary supervised training. With no limit on the Trainer, it runs for 4 epochs.
+
+    Args:
+        model: A network that returns logits.
+        weights: A file to start from, read by `load_weights`.
+        mean: Per channel, if the network takes normalised images.
+        std: See `mean`.
+        optimizer: Makes the optimizer from the parameters.
+        scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
+            up and then falls linearly to zero.
+        tuned: Use the fastest path that agrees with the plain network.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        weights: str | Path | None = None,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
+        optimizer: OptimizerFactory = ConvMuon,
+        scheduler: SchedulerFactory | None = None,
+        tuned: bool = True,
+    ) -> None:
+        super().__init__(
+            model,
+            weights=weights,
+            mean=mean,
+            std=std,
+            optimizer=optimizer,
+            scheduler=scheduler,
+            default_epochs=_QUICK_EPOCHS,
+        )
+        self._tuned = tuned
+        self._classifier: Classifier | None = None
+        self._loader_normalises = False
+
+    def configure_optimizers(self) -> Any:
+        steps = self.trainer.estimated_stepping_batches
+        if self._make_scheduler is None and not 0 <= steps < float("inf"):
+            raise InputError("The default scheduler needs to know the end: set max_steps.")
+        return self._optimization(max(1, int(min(steps, 2**62))), hold=0)
+
+    def on_fit_start(self) -> None:
+        self.model.train()
+        self._classifier = None
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # Here and not in the step, where DDP would take the probe for the training pass.
+        if self._classifier is not None:
+            return
+        images, labels = unpack(batch)
+        pixels, plain = self._pixels(images)[:8], self._plain()
+        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        check_labels(
+            dataset.labels if isinstance(dataset, Images) else labels, plain.count_classes(pixels)
+        )
+        self._loader_normalises = not in_pixel_range(images)
+        tunable = self._tuned and self.trainer.precision == "32-true"
+        self._classifier = tune_for_training(plain, pixels) if tunable else plain
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        assert self._classifier is not None
+        pixels, labels = unpack(batch)
+        if self._loader_normalises and self._normalisation:
+            pixels = self._normalisation.undo(pixels)
+        loss = F.cross_entropy(self._classifier(pixels.to(self.dtype)), labels)
+        self.log("train_loss", loss, prog_bar=True)
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Average BatchNorm's statistics, which DDP leaves different on each rank."""
+        if self.trainer.world_size > 1:
+            for name, buffer in self.model.named_buffers():
+                if name.endswith(("running_mean", "running_var")):
+                    sum_over_ranks(buffer).div_(self.trainer.world_size)
+
+    def on_fit_end(self) -> None:
+        self._classifier = None
+        self.model.eval()

@@ -1,0 +1,1 @@
+"""The report of a cleaning, as JSON and as a page."""

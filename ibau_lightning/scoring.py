@@ -1,0 +1,55 @@
+"""Measures a classifier against known attacks. No defence imports this."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from ibau_lightning.attacks import Attack
+from ibau_lightning.errors import InputError
+from ibau_lightning.metrics import AttackSuccessRate, CleanAccuracy, RobustAccuracy
+from ibau_lightning.minimax.ranks import Network
+
+
+@torch.no_grad()
+def score(
+    network: Network,
+    batches: Iterable[tuple[Tensor, Tensor]],
+    attacks: Sequence[Attack],
+    num_classes: int,
+    device: torch.device,
+) -> dict[str, float]:
+    """`acc`, and with attacks their mean `asr`, `asr_paper` and `ra`; with several, `asr_0` on.
+
+    Under DDP each rank gives its own share of the batches, and all get the whole result.
+    """
+    accuracy = CleanAccuracy().to(device)
+    tallies: list[dict[str, Metric]] = [
+        {
+            "asr": AttackSuccessRate().to(device),
+            "asr_paper": AttackSuccessRate(paper_form=True).to(device),
+            "ra": RobustAccuracy().to(device),
+        }
+        for _ in attacks
+    ]
+    for pixels, labels in batches:
+        accuracy.update(network(pixels.to(device)), labels.to(device))
+        for attack, tally in zip(attacks, tallies, strict=True):
+            chosen = attack._applies_to(labels)
+            if chosen.any():
+                logits = network(attack.trigger(pixels[chosen]).to(device))
+                true = labels[chosen].to(device)
+                for metric in tally.values():
+                    metric.update(logits, true, attack._targets(true, num_classes))
+
+    scores = {"acc": accuracy.compute()}
+    for name in tallies[0] if tallies else ():
+        scores[name] = torch.stack([tally[name].compute() for tally in tallies]).mean()
+    if len(tallies) > 1:
+        scores |= {f"asr_{index}": tally["asr"].compute() for index, tally in enumerate(tallies)}
+    if any(value.isnan() for value in scores.values()):
+        raise InputError(
+            "No scoring image can show the attack: add some from outside its target class."
+        )
+    return {name: round(float(value), 6) for name, value in scores.items()}

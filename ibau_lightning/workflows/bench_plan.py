@@ -1,0 +1,157 @@
+"""Reads a benchmark's YAML file, and checks all of it before any work starts."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch import nn
+
+from ibau_lightning.data.datamodule import PoisonedDataModule
+from ibau_lightning.errors import InputError, first_line, require_format
+from ibau_lightning.files import existing_file, read_text
+from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.workflows.specs import Spec
+
+BENCH_FORMAT = 1
+_DEFAULT_MODEL = {"class_path": "ibau_lightning.models.SmallVGG"}
+
+
+class _Network:
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+
+
+class _Training:
+    def __init__(self, steps: int, seed: int = 0) -> None:
+        self.steps, self.seed = steps, seed
+
+
+@dataclass(frozen=True)
+class Victim:
+    """One row of the benchmark: a network, its data and attack, and where its weights are."""
+
+    name: str
+    network: Spec[_Network]
+    data: dict[str, Any]
+    weights: Path
+    training: _Training | None
+    training_module: Spec[VictimModule]
+
+
+@dataclass(frozen=True)
+class Defence:
+    """One column of the benchmark. `data` overrules the victim's, as for a smaller clean set."""
+
+    name: str
+    module: Spec[IBAUModule]
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    victims: list[Victim]
+    defences: list[Defence]
+    seeds: list[int]
+    plain_pass: bool
+
+
+def read_plan(config: str | Path, out: Path) -> Plan:
+    path = existing_file(config, "config")
+    content = _read_yaml(path)
+    known = ("format_version", "seeds", "plain_pass", "model", "data", "attacks", "defenses")
+    content = _section(content, str(path), known)
+    require_format(content.get("format_version", 1), BENCH_FORMAT, str(path))
+    seeds, plain_pass = content.get("seeds", [0]), content.get("plain_pass", False)
+    if not isinstance(seeds, list) or not seeds or not all(type(seed) is int for seed in seeds):
+        raise InputError(f"seeds={seeds!r} is not allowed: give a list of whole numbers.")
+    if not isinstance(plain_pass, bool):
+        raise InputError(f"plain_pass={plain_pass!r} is not allowed: give true or false.")
+    victims = [_victim(name, entry, content, out) for name, entry in _entries(content, "attacks")]
+    defences = [_defence(name, entry, path.parent) for name, entry in _entries(content, "defenses")]
+    for victim in victims:
+        for defence in defences:
+            data_spec(victim, defence.data)
+    return Plan(victims, defences, list(dict.fromkeys(seeds)), plain_pass)
+
+
+def data_spec(victim: Victim, overrides: Mapping[str, Any]) -> Spec[PoisonedDataModule]:
+    return Spec(PoisonedDataModule, {**victim.data, **overrides}, f"attacks.{victim.name}.data")
+
+
+def digest(*settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode()).hexdigest()[
+        :10
+    ]
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        return yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        problem = getattr(error, "problem", None) or first_line(error)
+        raise InputError(f"{path}, line {line}, is not valid YAML: {problem}.") from error
+
+
+def _section(content: Any, where: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
+    content = {} if content is None else content
+    if not isinstance(content, dict):
+        raise InputError(f"{where} is not a mapping: write it as key: value lines.")
+    if unknown := [key for key in content if known and key not in known]:
+        raise InputError(
+            f"{where} has the unknown key {unknown[0]!r}: use {', '.join(known or ())}."
+        )
+    return content
+
+
+def _entries(content: Mapping[str, Any], key: str) -> list[tuple[str, Any]]:
+    entries = [(str(name), entry) for name, entry in _section(content.get(key), key).items()]
+    if not entries:
+        raise InputError(f"The config has no {key}: list at least one.")
+    if odd := [name for name, _ in entries if not re.fullmatch(r"\w[\w.-]*", name)]:
+        raise InputError(
+            f"The name {odd[0]!r} cannot name a file: use letters, digits, _, . and -."
+        )
+    return entries
+
+
+def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Victim:
+    where = f"attacks.{name}"
+    entry = _section(entry, where, ("model", "data", "weights", "train"))
+    model = entry.get("model", shared.get("model", _DEFAULT_MODEL))
+    data = {
+        "attack": name,
+        **_section(shared.get("data"), "data"),
+        **_section(entry.get("data"), f"{where}.data"),
+    }
+    train = dict(_section(entry.get("train"), f"{where}.train"))
+    schedule = {key: train.pop(key) for key in ("steps", "seed") if key in train}
+    training = Spec(_Training, schedule, f"{where}.train").build() if "train" in entry else None
+    cached = out / "victims" / f"{name}-{digest(model, data, schedule, train)}.pt"
+    weights = Path(str(entry.get("weights", cached))).expanduser()
+    if training is None and not weights.is_file():
+        raise InputError(
+            f"{where} has no weights file ({entry.get('weights')}): give one, or train."
+        )
+    module = Spec(VictimModule, train, f"{where}.train", skip={"model"})
+    return Victim(name, Spec(_Network, {"model": model}, where), data, weights, training, module)
+
+
+def _defence(name: str, entry: Any, folder: Path) -> Defence:
+    where = f"defenses.{name}"
+    entry = _section(entry, where, ("config", "init_args", "data"))
+    arguments = {}
+    if "config" in entry:
+        path = existing_file(folder / str(entry["config"]), f"config of {where}")
+        model = _section(_section(_read_yaml(path), str(path)).get("model"), f"model in {path}")
+        given = _section(model.get("init_args"), f"init_args in {path}")
+        arguments = {key: value for key, value in given.items() if key not in ("model", "weights")}
+    arguments |= _section(entry.get("init_args"), f"{where}.init_args")
+    module = Spec(IBAUModule, arguments, where, skip={"model", "weights"})
+    return Defence(name, module, _section(entry.get("data"), f"{where}.data"))

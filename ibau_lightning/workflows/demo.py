@@ -1,0 +1,69 @@
+"""`ibau demo`: plants a backdoor in a digit classifier, then removes it. Needs no network."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from ibau_lightning.callbacks import BackdoorMetrics, TriggerPictures
+from ibau_lightning.data.datamodule import PoisonedDataModule
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.files import sha256
+from ibau_lightning.models import SmallVGG
+from ibau_lightning.models.weights import save_weights
+from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.workflows.cleaning import Job, run
+from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.workflows.specs import Spec
+
+_VICTIM_EPOCHS = 8
+
+
+def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) -> dict[str, Any]:
+    """Poison a digit classifier, unlearn the backdoor and write a report, offline.
+
+    Args:
+        out: The folder for the results.
+        seed: Decides every random choice.
+        overwrite: Replace an earlier result in `out`.
+    """
+    folder = OutFolder(out, overwrite=overwrite)
+    torch.manual_seed(seed)
+    data = PoisonedDataModule("digits", attack="badnets", batch_size=32, seed=seed)
+    victim = VictimModule(SmallVGG(in_channels=1, image_size=16))
+    trainer = Trainer(
+        devices=1,
+        max_epochs=_VICTIM_EPOCHS,
+        logger=TensorBoardLogger(folder.path, "victim_logs", default_hp_metric=False),
+        callbacks=[BackdoorMetrics(), TriggerPictures()],
+        log_every_n_steps=10,
+        limit_val_batches=0,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(victim, data)
+    poisoned = folder.path / "poisoned.pt"
+    save_weights(victim.model, poisoned)
+
+    clean, scoring = (Pool.gather(part.batches()) for part in (data.defender_set, data.scoring_set))
+    defence = Spec(IBAUModule, {}, "demo", skip={"model", "weights"})
+    job = Job(
+        defence.build(victim.model),
+        clean=clean,
+        held_out=scoring,
+        searched=clean,
+        seed=seed,
+        settings={
+            "model": "small_vgg",
+            "data": "digits",
+            "attack": "badnets",
+            "seed": seed,
+            **defence.settings,
+        },
+        sha256={poisoned.name: sha256(poisoned), "clean_images": clean.sha256()},
+        attacks=data.attacks,
+    )
+    return run(job, folder)
