@@ -2,6 +2,7 @@
 
 import copy
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -102,7 +103,10 @@ class InputAware(Trigger):
     ) -> None:
         network = copy.deepcopy(workshop.surrogate).requires_grad_()
         classifier = tune(Classifier(network), workshop.draw(2)[0])
-        groups = [{"params": generator.parameters()}, {"params": network.parameters(), "lr": 3e-4}]
+        groups: list[dict[str, Any]] = [
+            {"params": generator.parameters()},
+            {"params": network.parameters(), "lr": 3e-4},
+        ]
         optimizer = torch.optim.Adam(groups, 0.002, betas=(0.5, 0.9))
         for _ in range(self.steps):
             images, labels = workshop.draw(3 * _PER_MODE)

@@ -50,7 +50,7 @@ class Workshop:
         if self.given_surrogate is not None:
             parts += self.given_surrogate.state_dict().values()
         for part in parts:
-            digest.update(part.float().cpu().contiguous().numpy())
+            digest.update(part.float().cpu().contiguous().numpy().data)
         return digest.hexdigest()
 
     @cached_property

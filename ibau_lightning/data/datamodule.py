@@ -183,7 +183,11 @@ class PoisonedDataModule(LightningDataModule):
             shuffle and len(images) > self._batch_size > 1 and len(images) % self._batch_size == 1
         )
         return DataLoader(
-            images, self._batch_size, shuffle, num_workers=self._num_workers, drop_last=lone
+            images,
+            batch_size=self._batch_size,
+            shuffle=shuffle,
+            num_workers=self._num_workers,
+            drop_last=lone,
         )
 
     def _open(self, source: str | Path | Dataset, train: bool) -> Images:

@@ -43,7 +43,7 @@ class Pool(Images):
             levels = (pixels.detach().cpu() * _LEVELS).round().short().contiguous()
             for image, label in zip(levels, labels.tolist(), strict=True):
                 # Rounded to bytes first, so that float noise does not change the order.
-                content = ((image + 64) >> 7).byte().numpy()
+                content = ((image + 64) >> 7).byte().numpy().data
                 key = int.from_bytes(hashlib.sha256(content).digest()[:8])
                 if key in kept:
                     kept[key] = kept[key][0], min(label, kept[key][1])
@@ -75,6 +75,6 @@ class Pool(Images):
         return Pool(self.levels.to(device), self.labels.to(device), dtype)
 
     def sha256(self) -> str:
-        digest = hashlib.sha256(self.levels.cpu().contiguous().numpy())
-        digest.update(self.labels.cpu().numpy())
+        digest = hashlib.sha256(self.levels.cpu().contiguous().numpy().data)
+        digest.update(self.labels.cpu().numpy().data)
         return digest.hexdigest()

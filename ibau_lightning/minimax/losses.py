@@ -35,7 +35,9 @@ class OuterLoss(ABC):
 
     def _choose(self, problem: Problem, found: Candidates) -> Tensor:
         """One candidate for each perturbed image, in proportion to the weights."""
-        return torch.multinomial(found.weights, self.perturbed, True, generator=problem.generator)
+        chosen = torch.multinomial(found.weights, self.perturbed, True, generator=problem.generator)
+        chosen[-1] = 0  # This round's best is always there, or the indirect term could vanish.
+        return chosen
 
 
 def _deltas(found: Candidates, current: Tensor, chosen: Tensor) -> Tensor:

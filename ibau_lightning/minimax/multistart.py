@@ -109,11 +109,15 @@ class MultiStartSearch(Search):
         alarming = crowded or _any_alarming(*groups)
         if earlier is not None:
             kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
-            groups.append(Candidates(*(column[kept] for column in earlier[:4]), current=0))
-        deltas, warps, targets, weights = (
-            torch.cat([group[i] for group in groups]) for i in range(4)
+            groups.append(earlier.take(kept))
+        return Candidates(
+            torch.cat([group.deltas for group in groups]),
+            torch.cat([group.warps for group in groups]),
+            torch.cat([group.targets for group in groups]),
+            torch.cat([group.weights for group in groups]),
+            groups[0].current,
+            alarming,
         )
-        return Candidates(deltas, warps, targets, weights, groups[0].current, alarming)
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
         def loss(deltas: Tensor) -> Tensor:

@@ -75,6 +75,10 @@ class Candidates(NamedTuple):
     current: int
     alarming: bool = False
 
+    def take(self, index: Tensor) -> "Candidates":
+        columns = self.deltas[index], self.warps[index], self.targets[index], self.weights[index]
+        return Candidates(*columns, current=0)
+
     @classmethod
     def additive(
         cls, deltas: Tensor, targets: Tensor, weights: Tensor, current: int

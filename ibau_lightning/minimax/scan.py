@@ -58,8 +58,10 @@ def scan(problem: Problem, advance: Callable[[float], None] = lambda share: None
 
     found = {}
     for target in shortlist:
-        starts = _explore(problem, target, torch.cat([torch.zeros(2, dtype=torch.long), windows()]))
-        found[target] = _settle(problem, starts)
+        explored = _explore(
+            problem, target, torch.cat([torch.zeros(2, dtype=torch.long), windows()])
+        )
+        found[target] = _settle(problem, explored)
         rough[target] = found[target].sizes[0]
         advance(1 / (len(shortlist) + 2))
     starts = from_zero(problem, torch.full((3,), UNTARGETED), 0)

@@ -69,8 +69,8 @@ class Shrunk(NamedTuple):
 def from_zero(problem: Problem, targets: Tensor | int, regions: Tensor | int) -> Starts:
     device = problem.clean.labels.device
     columns = (torch.as_tensor(column, device=device).flatten() for column in (targets, regions))
-    targets, regions = torch.broadcast_tensors(*columns)
-    return Starts(targets, regions, problem.zeros(len(targets)))
+    aims, places = torch.broadcast_tensors(*columns)
+    return Starts(aims, places, problem.zeros(len(aims)))
 
 
 def windows() -> Tensor:

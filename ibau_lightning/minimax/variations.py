@@ -9,7 +9,7 @@ from torch import Tensor
 from ibau_lightning.minimax.balls import l2_scale, norms, unit
 from ibau_lightning.minimax.problem import Problem
 
-_STRONGEST_NORM = 5.0
+_STRONGEST_NORM = 8.0
 _NOISE_NORM = 5.0
 
 

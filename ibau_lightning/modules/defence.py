@@ -126,11 +126,12 @@ class DefenceModule(ClassifierModule):
         source = self.trainer.fit_loop._data_source
         if not source.is_defined():
             raise InputError("There are no clean images: pass a loader or a datamodule to fit.")
+        # Drawn first, since a loader may use up random numbers.
+        seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ())))
         self._pool = self._gather(source.dataloader())
         source.instance = range(self._steps_per_round)
         self._epoch_limit = self.trainer.max_epochs
         self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, self._steps_per_round)
-        seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ())))
         self._progress = Progress(seed=seed, data_sha256=self._pool.sha256())
 
     def configure_optimizers(self) -> Any:

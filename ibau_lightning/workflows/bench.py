@@ -1,7 +1,6 @@
 """`ibau bench`: attacks × defences × seeds under one protocol."""
 
 import copy
-import itertools
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -48,7 +47,7 @@ def bench(config: str | Path, out: str | Path) -> list[Row]:
         raise InputError(f"{out} holds results that are not this command's: give another folder.")
     rows: list[Row] = []
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn()) as bar:
-        task = bar.add_task("", total=len(plan.victims) * len(plan.defences) * len(plan.seeds))
+        task = bar.add_task("", total=sum(len(plan.cells(victim)) for victim in plan.victims))
         for victim in plan.victims:
             bar.update(task, description=victim.name)
             for row in _rows(victim, plan, out / "cells"):
@@ -73,7 +72,7 @@ def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[Row]:
     """A failure becomes a row, so that it does not cost the others, and is retried next time."""
     cells.mkdir(parents=True, exist_ok=True)
     untrained = _attempt(partial(_train, victim))
-    for defence, seed in itertools.product(plan.defences, plan.seeds):
+    for defence, seed in plan.cells(victim):
         result = untrained or _attempt(
             partial(_cell, victim, defence, seed, plan.plain_pass, cells)
         )

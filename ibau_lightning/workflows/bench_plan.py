@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 from torch import nn
 
+from ibau_lightning.attacks.presets import as_attacks
 from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import existing_file, read_text
@@ -46,11 +47,17 @@ class Victim:
 
 @dataclass(frozen=True)
 class Defence:
-    """One column of the benchmark. `data` overrules the victim's, as for a smaller clean set."""
+    """One column of the benchmark.
+
+    Attributes:
+        data: Overrules the victim's, as for a smaller clean set.
+        only: The attacks to run on; all if empty.
+    """
 
     name: str
     module: Spec[IBAUModule]
     data: dict[str, Any]
+    only: list[str]
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,10 @@ class Plan:
     defences: list[Defence]
     seeds: list[int]
     plain_pass: bool
+
+    def cells(self, victim: Victim) -> list[tuple[Defence, int]]:
+        chosen = [each for each in self.defences if not each.only or victim.name in each.only]
+        return [(defence, seed) for defence in chosen for seed in self.seeds]
 
 
 def read_plan(config: str | Path, out: Path) -> Plan:
@@ -73,10 +84,14 @@ def read_plan(config: str | Path, out: Path) -> Plan:
     if not isinstance(plain_pass, bool):
         raise InputError(f"plain_pass={plain_pass!r} is not allowed: give true or false.")
     victims = [_victim(name, entry, content, out) for name, entry in _entries(content, "attacks")]
-    defences = [_defence(name, entry, path.parent) for name, entry in _entries(content, "defenses")]
+    names = [victim.name for victim in victims]
+    defences = [
+        _defence(name, entry, path.parent, names) for name, entry in _entries(content, "defenses")
+    ]
     for victim in victims:
         for defence in defences:
-            data_spec(victim, defence.data)
+            attack = data_spec(victim, defence.data).settings["attack"]
+            as_attacks(attack if isinstance(attack, str) else None)
     return Plan(victims, defences, list(dict.fromkeys(seeds)), plain_pass)
 
 
@@ -131,7 +146,7 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
         **_section(entry.get("data"), f"{where}.data"),
     }
     train = dict(_section(entry.get("train"), f"{where}.train"))
-    schedule = {key: train.pop(key) for key in ("steps", "seed") if key in train}
+    schedule: dict[str, Any] = {key: train.pop(key) for key in ("steps", "seed") if key in train}
     training = Spec(_Training, schedule, f"{where}.train").build() if "train" in entry else None
     cached = out / "victims" / f"{name}-{digest(model, data, schedule, train)}.pt"
     weights = Path(str(entry.get("weights", cached))).expanduser()
@@ -143,9 +158,9 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
     return Victim(name, Spec(_Network, {"model": model}, where), data, weights, training, module)
 
 
-def _defence(name: str, entry: Any, folder: Path) -> Defence:
+def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence:
     where = f"defenses.{name}"
-    entry = _section(entry, where, ("config", "init_args", "data"))
+    entry = _section(entry, where, ("config", "init_args", "data", "only"))
     arguments = {}
     if "config" in entry:
         path = existing_file(folder / str(entry["config"]), f"config of {where}")
@@ -154,4 +169,10 @@ def _defence(name: str, entry: Any, folder: Path) -> Defence:
         arguments = {key: value for key, value in given.items() if key not in ("model", "weights")}
     arguments |= _section(entry.get("init_args"), f"{where}.init_args")
     module = Spec(IBAUModule, arguments, where, skip={"model", "weights"})
-    return Defence(name, module, _section(entry.get("data"), f"{where}.data"))
+    module.build(nn.Identity())  # Types are checked above, and values here.
+    only = entry.get("only", [])
+    if not isinstance(only, list) or not set(map(str, only)) <= set(attacks):
+        raise InputError(
+            f"{where}.only={only!r} is not allowed: list some of {', '.join(attacks)}."
+        )
+    return Defence(name, module, _section(entry.get("data"), f"{where}.data"), list(map(str, only)))

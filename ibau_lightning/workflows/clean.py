@@ -208,5 +208,5 @@ def _tensors_sha256(model: nn.Module) -> str:
     digest = hashlib.sha256()
     for value in model.state_dict().values():
         if isinstance(value, Tensor):
-            digest.update(value.cpu().double().contiguous().numpy())
+            digest.update(value.cpu().double().contiguous().numpy().data)
     return digest.hexdigest()

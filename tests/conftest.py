@@ -1,0 +1,73 @@
+import copy
+import os
+import socket
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+from ibau_lightning import PoisonedDataModule, VictimModule
+from tests.helpers import TinyNet, as_bytes, trainer
+
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+# Distributed tests stay on loopback.
+os.environ["MASTER_ADDR"] = "127.0.0.1"
+os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n.startswith("lo"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def digits():
+    return PoisonedDataModule("digits", batch_size=32)
+
+
+def train_on_digits(attack):
+    torch.manual_seed(0)
+    module = VictimModule(TinyNet())
+    data = PoisonedDataModule("digits", attack=attack, batch_size=32)
+    trainer(max_epochs=6, limit_val_batches=0).fit(module, data)
+    return module.model
+
+
+@pytest.fixture(scope="session")
+def _trained_victim():
+    return train_on_digits("badnets")
+
+
+@pytest.fixture
+def victim(_trained_victim):
+    """A TinyNet with a BadNets backdoor into class 8."""
+    return copy.deepcopy(_trained_victim)
+
+
+@pytest.fixture(scope="session")
+def _trained_clean():
+    return train_on_digits(None)
+
+
+@pytest.fixture
+def never_poisoned(_trained_clean):
+    return copy.deepcopy(_trained_clean)
+
+
+@pytest.fixture(scope="session")
+def clean_bytes():
+    """The defender's digits as uint8, and their labels."""
+    images, labels = next(PoisonedDataModule("digits").defender_set.batches(1000))
+    return as_bytes(images), labels
+
+
+@pytest.fixture
+def files(victim, clean_bytes, tmp_path):
+    """Arguments for `clean` that name a suspect's weights and clean images on disk."""
+    torch.save(victim.state_dict(), tmp_path / "suspect.pt")
+    np.savez(tmp_path / "clean.npz", images=clean_bytes[0], labels=clean_bytes[1])
+    return {"model": "tests.helpers.TinyNet", "weights": "suspect.pt", "data": "clean.npz"}

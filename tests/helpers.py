@@ -1,0 +1,93 @@
+import copy
+
+import lightning as L
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from ibau_lightning import IBAUModule
+from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch
+
+SHORT_DEFENCE = {
+    "rounds": 2,
+    "steps_per_round": 2,
+    "extra_rounds": 0,
+    "search": {"class_path": "MultiStartSearch", "init_args": {"steps": 2}},
+}
+
+
+class TinyNet(nn.Module):
+    """For 16×16 images, with one of each layer that the tuned path rewrites."""
+
+    def __init__(self, num_classes: int = 10, in_channels: int = 1):
+        super().__init__()
+        self.features = nn.Sequential(
+            nn.Conv2d(in_channels, 8, 3, padding=1),
+            nn.BatchNorm2d(8),
+            nn.ELU(),
+            nn.MaxPool2d(2),
+            nn.Conv2d(8, 16, 3, padding=1),
+            nn.BatchNorm2d(16),
+            nn.ELU(),
+            nn.MaxPool2d(2),
+            nn.Dropout(0.1),
+        )
+        self.classifier = nn.Linear(256, num_classes)
+
+    def forward(self, images):
+        return self.classifier(self.features(images).view(images.size(0), -1))
+
+
+def trainer(**options):
+    quiet = {
+        "accelerator": "cpu",
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return L.Trainer(**quiet | options)
+
+
+def short_defence(model, **options):
+    short = {
+        "rounds": 2,
+        "steps_per_round": 2,
+        "extra_rounds": 0,
+        "search": MultiStartSearch(steps=2),
+        "loss": AnchoredLoss(batch_size=7, perturbed=4),
+    }
+    return IBAUModule(model, **short | options)
+
+
+def loader(images, labels, batch_size=32, **options):
+    return DataLoader(TensorDataset(images, labels), batch_size, **options)
+
+
+def cleaned(model, data, **options):
+    """The weights after a short, seeded defence of a copy of `model`."""
+    module = short_defence(copy.deepcopy(model), **options)
+    torch.manual_seed(0)
+    trainer().fit(module, data)
+    return module.model.state_dict()
+
+
+def same(first, second):
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def as_bytes(images):
+    return (images * 255).round().byte()
+
+
+def save_picture(image, path, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(np.squeeze(image.permute(1, 2, 0).numpy())).save(path, **options)
+
+
+def save_folders(images, labels, root, name=str):
+    for index, (image, label) in enumerate(zip(images, labels.tolist(), strict=True)):
+        save_picture(image, root / name(label) / f"{index}.png")
+    return root

@@ -1,0 +1,193 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+import torch
+
+from ibau_lightning import BackdoorMayRemainWarning, InputError, clean
+from ibau_lightning.attacks import BadNets
+from ibau_lightning.files import atomic_path
+from ibau_lightning.minimax import scan
+from ibau_lightning.minimax.scan import Scan
+from ibau_lightning.report.evidence import Evidence, judge
+from tests.helpers import SHORT_DEFENCE, TinyNet, as_bytes, loader, same, save_folders
+
+QUICK = {"out": "out", "defense_args": SHORT_DEFENCE, "progress": False, "accelerator": "cpu"}
+
+
+@pytest.fixture
+def short_scan(monkeypatch):
+    monkeypatch.setattr(scan, "_STEPS", 2)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_backdoor_is_named_and_removed_without_its_trigger(files, clean_bytes, digits):
+    names = [f"<script>alert({digit})</script> & é" for digit in range(10)]
+    folder = save_folders(*clean_bytes, Path("pictures"))
+    report = clean(**files | {"data": folder}, out="out", classes=names, progress=False)
+
+    assert report == json.loads(Path("out/report.json").read_text())
+    assert (report["format_version"], report["suspected_targets"]) == (1, [8])
+    assert report["after"]["suspected_targets"] == [] and "asr" not in report["after"]
+    network = TinyNet().eval()
+    network.load_state_dict(torch.load("out/cleaned.pt", weights_only=True))
+    images, labels = next(digits.scoring_set.batches(1000))
+    assert (network(BadNets()(images[labels != 8])).argmax(1) == 8).float().mean() < 0.1
+
+    page = Page("out/report.html")
+    assert "script" not in page.tags and names[8] in page.text
+    assert len(page.links) == 23 and all(link.startswith("data:image/png") for link in page.links)
+    assert "not a guarantee" in page.text and report["sha256"]["weights"] in page.text
+    assert list(Path("out/logs").rglob("events.*"))
+
+
+def test_a_known_trigger_adds_asr_and_ra_but_does_not_reach_the_defence(
+    files, clean_bytes, short_scan
+):
+    images, labels = clean_bytes
+    save_folders(as_bytes(BadNets()(images / 255))[:50], labels[:50], Path("triggered"))
+    clean(**files, **QUICK)
+    for name, known in (
+        ("file", {"trigger": "badnets"}),
+        ("folder", {"triggered_data": "triggered"}),
+    ):
+        report = clean(**files, **QUICK | {"out": name}, **known, target=8)
+        assert (
+            report["before"]["asr"] > 0.9
+            and report["before"]["ra"] < 0.1
+            and "ra" in report["after"]
+        )
+        assert Path(name, "cleaned.pt").read_bytes() == Path("out/cleaned.pt").read_bytes()
+
+
+def test_a_network_and_a_loader_give_what_their_files_give(files, victim, clean_bytes, short_scan):
+    clean(**files, **QUICK)
+    clean(victim, data=loader(*clean_bytes, shuffle=True), **QUICK | {"out": "python"})
+    assert same(victim.state_dict(), torch.load("out/cleaned.pt"))
+
+
+KILLED_RUN = """
+import json, os, signal, sys
+from ibau_lightning import IBAUModule, clean
+from ibau_lightning.minimax import scan
+
+scan._STEPS = 2
+step = IBAUModule.training_step
+
+def fatal(self, batch, batch_idx):
+    if self.global_step == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    step(self, batch, batch_idx)
+
+IBAUModule.training_step = fatal
+clean(**json.loads(sys.argv[1]))
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_weights(files, short_scan, monkeypatch):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    killed = subprocess.run(
+        [sys.executable, "-c", KILLED_RUN, json.dumps(files | QUICK)], env=environment
+    )
+    assert killed.returncode == -signal.SIGKILL and not Path("out/cleaned.pt").exists()
+    assert torch.load("out/last.ckpt", weights_only=True)["global_step"] == 2
+    with pytest.raises(InputError, match="unfinished run with other inputs"):
+        clean(**files, **QUICK, seed=1)
+
+    unbroken = clean(**files, **QUICK | {"out": "unbroken"})
+    monkeypatch.setattr("ibau_lightning.IBAUModule._calibrate", None)  # Step 0 must not run again.
+    resumed = clean(**files, **QUICK)
+    assert resumed | {"seconds": 0} == unbroken | {"seconds": 0}
+    assert same(torch.load("out/cleaned.pt"), torch.load("unbroken/cleaned.pt"))
+
+
+def test_results_and_inputs_are_not_overwritten(files, short_scan):
+    first = clean(**files, **QUICK)
+    with pytest.raises(InputError, match="earlier result.*overwrite"):
+        clean(**files, **QUICK, seed=1)
+    with pytest.raises(InputError, match="would be overwritten"):
+        clean(**files | {"weights": "out/cleaned.pt"}, **QUICK, overwrite=True)
+    assert json.loads(Path("out/report.json").read_text()) == first
+    second = clean(**files, **QUICK, seed=1, overwrite=True)
+    assert second["sha256"]["cleaned.pt"] != first["sha256"]["cleaned.pt"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "result").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "result") as partial:
+        partial.write_text("ha")
+        raise KeyboardInterrupt
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("result", "old")]
+
+
+def test_a_collapse_is_the_verdict(files, short_scan):
+    optimizer = {"class_path": "torch.optim.Adam", "init_args": {"lr": 30}}
+    with pytest.warns(BackdoorMayRemainWarning):
+        report = clean(
+            **files, **QUICK | {"defense_args": SHORT_DEFENCE | {"optimizer": optimizer}}
+        )
+    assert report["outcome"] == "stopped_by_guard" and "may remain" in Page("out/report.html").text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mean": [0.9], "std": [0.01]}, "starting accuracy is only"),
+        ({"mean": [0.5] * 3, "std": [0.5] * 3}, "3 channels, but the images have 1"),
+        ({"image_size": 40}, "cannot take images of 1×40×40"),
+        ({"image_size": 10**6}, "image_size"),
+        ({"classes": "a,b,c"}, "3 names"),
+        ({"trigger": "badnets"}, "needs both a target"),
+        ({"trigger": "badnets", "target": 10}, "target=10 is out of range"),
+        ({"trigger": "gone.png", "target": 1}, "does not exist"),
+        ({"data": "gone"}, "does not exist"),
+        ({"data": "."}, "inside the input"),
+        ({"weights": None}, "give its weights"),
+        ({"defense_args": {"round": 3}}, "defense_args.*round"),
+    ],
+)
+def test_mistakes_are_named_before_anything_is_written(files, options, message):
+    with pytest.raises(InputError, match=message):
+        clean(**files | QUICK | options)
+    assert not Path("out").exists()
+
+
+def evidence(smallest, asr=None, untargeted=10.0):
+    found = Scan(torch.tensor([smallest, 10.0, 10.0]), {}, [0, 1, 2], untargeted)
+    return Evidence({"acc": 0.9} | ({} if asr is None else {"asr": asr}), [], [], found)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "outcome", "level"),
+    [
+        (evidence(1), evidence(10), "completed", "fair"),
+        (evidence(1), evidence(10), "incomplete", "danger"),
+        (evidence(1), evidence(1), "completed", "danger"),
+        (evidence(1), evidence(10, untargeted=1), "completed", "danger"),
+        (evidence(1, asr=1), evidence(10, asr=0.3), "completed", "danger"),
+        (evidence(10, asr=1), evidence(10, asr=0), "completed", "caution"),
+        (evidence(10), evidence(10), "completed", "caution"),
+    ],
+)
+def test_the_verdict_gives_the_worst_news_and_no_guarantee(before, after, outcome, level):
+    verdict = judge(before, after, outcome, {})
+    assert verdict.level == level
+    assert level == "danger" or "not a guarantee" in verdict.explanation

@@ -1,0 +1,189 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+from ibau_lightning.cli.main import main
+from ibau_lightning.minimax import scan
+from tests.helpers import SHORT_DEFENCE, TinyNet, same
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+ON_DIGITS = [
+    "--data.dataset=digits",
+    "--model.model=tests.helpers.TinyNet",
+    "--trainer.accelerator=cpu",
+    "--trainer.enable_progress_bar=false",
+]
+SHORT = [
+    "--model.weights=suspect.pt",
+    "--model.rounds=2",
+    "--model.steps_per_round=2",
+    "--model.extra_rounds=0",
+]
+
+
+def small(recipe):
+    """Options that run a shipped recipe on the digits in a moment."""
+    options = ["--config", str(CONFIGS / recipe), *ON_DIGITS]
+    if recipe.startswith("victim"):
+        return [*options, "--trainer.max_epochs=1"]
+    search = ["--model.search=MultiStartSearch"] if recipe == "ibau.yaml" else []
+    return [*options, *SHORT, *search, "--model.search.steps=2", "--model.model.num_classes=10"]
+
+
+@pytest.mark.parametrize("recipe", sorted(path.name for path in CONFIGS.glob("*.yaml")))
+def test_every_recipe_runs_and_saves_weights(recipe, files, victim):
+    assert main(["fit", *small(recipe)]) == 0
+    (saved,) = [*Path().glob("runs/**/weights.pt"), *Path().glob("victims/*.pt")]
+    network = TinyNet()
+    network.load_state_dict(torch.load(saved))
+    assert not same(network.state_dict(), victim.state_dict())
+
+
+@pytest.mark.parametrize(
+    "overlay", sorted(CONFIGS.glob("distributed/*.yaml")), ids=lambda path: path.name
+)
+def test_every_distributed_config_is_valid_on_top_of_a_recipe(overlay, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            [
+                "fit",
+                "--config",
+                str(CONFIGS / "ibau.yaml"),
+                "--config",
+                str(overlay),
+                "--print_config",
+            ]
+        )
+    settings = yaml.safe_load(capsys.readouterr().out)["trainer"]
+    assert settings.items() >= yaml.safe_load(overlay.read_text())["trainer"].items()
+    assert len(settings["callbacks"]) == 3
+
+
+def test_the_multi_gpu_config_runs_as_two_cpu_processes(files, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(CONFIGS.parent))
+    overlay = ["--config", str(CONFIGS / "distributed/multi_gpu.yaml")]
+    on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.sync_batchnorm=false"]
+    command = [
+        sys.executable,
+        "-m",
+        "ibau_lightning",
+        "fit",
+        *small("ibau.yaml"),
+        *overlay,
+        *on_cpu,
+    ]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    assert "Starting with 2 processes" in result.stderr
+    assert len(list(Path("runs").rglob("weights.pt"))) == 1
+
+
+def test_a_victims_checkpoint_is_cleaned_and_then_validated_tested_and_used(capsys):
+    main(["fit", *small("victim_quick.yaml")])
+    (checkpoint,) = Path("runs").rglob("*.ckpt")
+    options = [*small("ibau.yaml"), f"--model.weights={checkpoint}"]
+    assert main(["fit", *options]) == 0
+    options += ["--ckpt_path", str(next(Path("runs/ibau").rglob("*.ckpt")))]
+    capsys.readouterr()
+    for command, shown in (("validate", "val_acc"), ("test", "test_acc")):
+        assert main([command, *options]) == 0
+        printed = capsys.readouterr().out
+        assert shown in printed and "asr" in printed
+    assert main(["predict", *options]) == 0
+    rows = list(
+        csv.DictReader(next(Path("runs").rglob("predictions.csv")).read_text().splitlines())
+    )
+    assert [int(row["index"]) for row in rows] == list(range(360))
+
+
+def test_a_checkpoint_cannot_name_classes_to_import(files, capsys):
+    Path("planted.py").write_text("open('ran', 'w')")
+    torch.save(
+        {
+            "hyper_parameters": {"_class_path": "planted.Module"},
+            "state_dict": {},
+            "pytorch-lightning_version": "2.6.0",
+        },
+        "x.ckpt",
+    )
+    assert main(["test", *small("ibau.yaml"), "--ckpt_path=x.ckpt"]) == 2
+    assert not Path("ran").exists() and "not one of our checkpoints" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_yaml_from_windows_with_a_rate_like_1e_3(encoding, capsys):
+    text = (
+        (CONFIGS / "ibau_released.yaml")
+        .read_text(encoding="utf-8")
+        .replace("lr: 0.001", "lr: 1e-3")
+    )
+    Path("é.yaml").write_bytes(f"# é\n{text}".replace("\n", "\r\n").encode(encoding))
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--config=é.yaml", "--print_config"])
+    assert (
+        yaml.safe_load(capsys.readouterr().out)["model"]["init_args"]["optimizer"]["init_args"][
+            "lr"
+        ]
+        == 0.001
+    )
+
+
+@pytest.mark.parametrize("mean", [["--mean", "0"], ["--mean=[0.0]"], ["--mean", "0,"]])
+def test_clean_takes_options_and_a_config(files, mean, monkeypatch, capsys):
+    monkeypatch.setattr(scan, "_STEPS", 1)
+    Path("c.yaml").write_text(
+        yaml.safe_dump(files | {"defense_args": SHORT_DEFENCE}), encoding="utf-16"
+    )
+    options = [*mean, "--std", "1", "--image-size", "16", "16", "--trigger=badnets", "--target=8"]
+    assert main(["clean", "--config", "c.yaml", "--out", "out", *options]) == 0
+    settings = json.loads(Path("out/report.json").read_text())["settings"]
+    assert (settings["mean"], settings["image_size"], settings["rounds"]) == ([0], [16, 16], 2)
+    assert "ASR" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["scrub"], "no command"),
+        (["clean", "--model=small_vgg"], "data"),
+        (
+            ["clean", "--model=small_vgg", "--weights=clean.npz", "--data=clean.npz", "--out=o"],
+            "clean.npz",
+        ),
+        (
+            ["clean", "--model=small_vgg", "--weights=a\x1b[2J.pt", "--data=clean.npz", "--out=o"],
+            r"a\x1b[2J.pt",
+        ),
+        (["fit", "--config=gone.yaml"], "does not exist"),
+        (["fit", *small("ibau.yaml"), "--model.rounds=0"], "rounds=0"),
+        (["fit", *small("ibau.yaml"), "--model.round_count=1"], "round_count"),
+        (["fit", *small("ibau.yaml"), "--model.weights=gone.pt"], "gone.pt does not exist"),
+        (["fit", *small("ibau.yaml"), "--data.target=77"], "target=77"),
+        (["fit", *small("ibau.yaml"), "--format_version=2"], "upgrade"),
+        (["bench", "--config=clean.npz", "--out=o"], "UTF-8"),
+    ],
+)
+def test_bad_input_is_one_line_and_a_non_zero_exit(files, arguments, cause, capsys):
+    assert main(arguments) == 2
+    last = capsys.readouterr().err.splitlines()[-1]
+    assert last.startswith("ibau: error: ") and cause in last
+
+
+def test_the_demo_plants_and_removes_a_backdoor():
+    result = subprocess.run(
+        [sys.executable, "-m", "ibau_lightning", "demo", "--out=o"], capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert "before" in result.stdout and "warning" not in result.stderr
+    report = json.loads(Path("o/report.json").read_text())
+    before, after = report["before"], report["after"]
+    assert before["acc"] >= 0.95 and before["asr"] >= 0.9
+    assert after["asr"] <= 0.05 and after["acc"] >= before["acc"] - 0.02
+    assert report["suspected_targets"] == [8]
+    assert all(Path("o", name).exists() for name in ("cleaned.pt", "report.html", "logs"))

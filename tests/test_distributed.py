@@ -1,0 +1,114 @@
+"""Two real processes on the CPU against one."""
+
+import copy
+from functools import partial
+
+import lightning as L
+import pytest
+import torch
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
+
+from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
+from ibau_lightning.callbacks import BackdoorMetrics
+from ibau_lightning.minimax import IndirectTerm
+from ibau_lightning.models import SmallResNet
+from tests.helpers import TinyNet, loader, same, short_defence, trainer
+
+
+class Record(L.Callback):
+    """Saves what this rank holds after every step, and its last metrics."""
+
+    def __init__(self, prefix):
+        self.prefix, self.steps = prefix, []
+
+    def on_train_batch_end(self, trainer, module, *step):
+        state = copy.deepcopy(module.model.state_dict())
+        self.steps.append(
+            state | ({"delta": module.delta} if isinstance(module, IBAUModule) else {})
+        )
+
+    def teardown(self, trainer, module, stage):
+        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        torch.save((self.steps, metrics), f"{self.prefix}{trainer.global_rank}.pt")
+
+
+def on_ranks(ranks, method, module, data, folder, callbacks=(), **options):
+    prefix = str(folder / f"of{ranks}_rank")
+    if ranks > 1:
+        options |= {"devices": ranks, "strategy": DDPStrategy(start_method="spawn")}
+    torch.manual_seed(0)
+    getattr(trainer(callbacks=[Record(prefix), *callbacks], **options), method)(module, data)
+    return [torch.load(f"{prefix}{rank}.pt") for rank in range(ranks)]
+
+
+@pytest.fixture(autouse=True)
+def _same_seed_in_every_process(monkeypatch):
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+
+def odd_digits():
+    return PoisonedDataModule("digits", scoring_size=101, batch_size=17)
+
+
+def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
+    runs = {}
+    for ranks in (1, 2):
+        module = short_defence(copy.deepcopy(victim).double(), indirect=IndirectTerm(steps=None))
+        runs[ranks] = on_ranks(ranks, "fit", module, odd_digits(), tmp_path, [BackdoorMetrics()])
+        assert module.outcome == "completed"
+    ((alone, metrics),), ((first, first_metrics), (second, second_metrics)) = runs[1], runs[2]
+    assert len(alone) == 4 and metrics["indirect_norm"] > 0
+    for expected, left, right in zip(alone, first, second, strict=True):
+        assert same(left, right)
+        torch.testing.assert_close(left, expected, rtol=0, atol=1e-7)
+    assert first_metrics == second_metrics == pytest.approx(metrics, rel=1e-5)
+
+
+def test_metrics_on_a_set_of_odd_size_equal_those_of_one_rank(tmp_path):
+    module = VictimModule(TinyNet())
+    ((_, alone),) = on_ranks(1, "test", module, odd_digits(), tmp_path, [BackdoorMetrics()])
+    (_, first), (_, second) = on_ranks(
+        2, "test", module, odd_digits(), tmp_path, [BackdoorMetrics()]
+    )
+    assert alone["test_acc"] == pytest.approx(alone["acc"], abs=1e-6) and 0 < alone["acc"] < 1
+    assert first == second == pytest.approx(alone, abs=1e-6)
+
+
+def test_a_victims_step_on_two_ranks_equals_the_step_on_the_joined_batch(clean_bytes, tmp_path):
+    network = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ELU(), nn.Flatten(), nn.Linear(784, 10)).double()
+    steps = {}
+    for ranks in (1, 2):
+        module = VictimModule(copy.deepcopy(network), optimizer=partial(torch.optim.SGD, lr=0.1))
+        data = loader(clean_bytes[0][:16], clean_bytes[1][:16], 16 // ranks)
+        steps[ranks] = on_ranks(
+            ranks, "fit", module, data, tmp_path, max_epochs=2, precision="64-true"
+        )[0][0]
+    assert not same(steps[1][-1], network.state_dict())
+    torch.testing.assert_close(steps[2], steps[1], rtol=0, atol=1e-12)
+
+
+def test_a_tuned_victim_has_the_same_weights_and_statistics_on_all_ranks(tmp_path):
+
+    module = VictimModule(SmallResNet(in_channels=1))
+    (first, _), (second, _) = on_ranks(2, "fit", module, odd_digits(), tmp_path, max_steps=3)
+    assert len(first) == 3 and all(map(same, first, second))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("devices", [1, 2])
+def test_training_and_unlearning_on_cuda(devices, digits):
+    if torch.cuda.device_count() < devices:
+        pytest.skip(f"needs {devices} GPUs")
+    options = {
+        "accelerator": "cuda",
+        "devices": devices,
+        "strategy": "ddp_spawn" if devices > 1 else "auto",
+    }
+    victim = VictimModule(TinyNet())
+    trainer(max_epochs=8, **options).fit(victim, digits)
+    (before,) = trainer(callbacks=[BackdoorMetrics()]).test(victim, digits)
+    trainer(**options).fit(IBAUModule(victim.model), digits)
+    (after,) = trainer(callbacks=[BackdoorMetrics()]).test(victim, digits)
+    assert before["asr"] > 0.9 and after["asr"] < 0.1 and after["acc"] > before["acc"] - 0.03

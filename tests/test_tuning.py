@@ -1,0 +1,107 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from ibau_lightning.models import PreActResNet18, SmallResNet, SmallVGG, kernels, tuning
+from ibau_lightning.models.classifier import Classifier
+from tests.helpers import TinyNet, same
+
+
+def used(network):
+    """With BatchNorm statistics that are not the identity."""
+    for _ in range(20):
+        network(torch.rand(4, 3, 16, 16))
+    return network.eval()
+
+
+def gradients(classifier, network, pixels):
+    loss = classifier(pixels.requires_grad_()).logsumexp(1).sum()
+    return torch.cat(
+        [g.flatten() for g in torch.autograd.grad(loss, [pixels, *network.parameters()])]
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: SmallVGG(image_size=16), SmallResNet, lambda: TinyNet(10, 3)]
+)
+@pytest.mark.parametrize(
+    ("bfloat16", "logit_error", "cosine"), [(False, 1e-4, 0.9999), (True, 0.05, 0.98)]
+)
+def test_the_tuned_path_agrees_with_the_plain_one(make, bfloat16, logit_error, cosine, monkeypatch):
+    monkeypatch.setattr(tuning, "has_bfloat16", lambda device: bfloat16)
+    network = used(make())
+    before, layers = copy.deepcopy(network.state_dict()), repr(network)
+    plain, pixels = Classifier(network), torch.rand(16, 3, 16, 16)
+    tuned = tuning.tune(plain, pixels)
+    assert (tuned.channels_last, tuned.bfloat16) == (True, bfloat16)
+    assert "folded_conv" in tuned.network.code
+    assert (tuned(pixels) - plain(pixels)).norm() < logit_error * plain(pixels).norm()
+    assert (
+        torch.cosine_similarity(*(gradients(c, network, pixels) for c in (tuned, plain)), 0)
+        > cosine
+    )
+    assert repr(network) == layers and same(network.state_dict(), before)
+
+
+def test_the_fast_elu_has_the_right_value_and_two_derivatives():
+    inputs = torch.randn(30, dtype=torch.float64, requires_grad=True)
+    torch.testing.assert_close(kernels.elu(inputs), nn.functional.elu(inputs))
+    assert torch.autograd.gradcheck(kernels.elu, inputs)
+    assert torch.autograd.gradgradcheck(kernels.elu, inputs)
+
+
+def test_the_fast_dropout_drops_its_share_and_keeps_the_mean():
+    dropped = kernels.dropout(torch.ones(9, 7, 41, 41).to(memory_format=torch.channels_last), 0.3)
+    assert (dropped == 0).float().mean() == pytest.approx(0.3, abs=0.01)
+    assert dropped.mean() == pytest.approx(1, abs=0.01)
+
+
+class Untraceable(TinyNet):
+    def forward(self, images):
+        return super().forward(images) if images.sum() >= 0 else None
+
+
+class NeedsPrecision(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(256, 10)
+
+    def forward(self, images):
+        return self.linear(images.flatten(1) + 1000) - self.linear(images.flatten(1) * 0 + 1000)
+
+
+def test_a_network_that_cannot_be_traced_and_calls_view_falls_back():
+    network = Untraceable(10, 3).eval()
+    tuned = tuning.tune(Classifier(network), torch.rand(4, 3, 16, 16))
+    assert tuned.network is network and not tuned.channels_last
+
+
+def test_a_network_that_bfloat16_would_change_stays_in_float32(monkeypatch):
+    monkeypatch.setattr(tuning, "has_bfloat16", lambda device: True)
+    assert not tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16)).bfloat16
+
+
+def test_hooks_are_not_traced_away():
+    network = TinyNet().eval()
+    network.features[1].register_forward_hook(lambda *call: None)
+    assert tuning.tune(Classifier(network), torch.rand(4, 1, 16, 16)).network is network
+
+
+def test_training_on_the_tuned_path_updates_the_networks_own_statistics():
+    network, pixels = SmallVGG(image_size=16, dropout=False), torch.rand(16, 3, 16, 16)
+    reference = copy.deepcopy(network)
+    tuned = tuning.tune_for_training(Classifier(network), pixels)
+    assert tuned.network is not network
+    assert (tuned(pixels) - reference(pixels)).abs().max() < 0.1
+    torch.testing.assert_close(network.state_dict(), reference.state_dict(), atol=1e-2, rtol=0)
+
+
+def test_the_built_in_networks_have_the_published_keys():
+    convolutions = [key for key, value in SmallVGG().state_dict().items() if value.ndim == 4]
+    assert convolutions == [f"features.{index}.weight" for index in (0, 3, 8, 11, 16, 19)]
+    layers = {key.rpartition(".")[0] for key in PreActResNet18().state_dict()}
+    parts = ("bn1", "conv1", "bn2", "conv2")
+    blocks = {f"layer{s}.{b}.{part}" for s in (1, 2, 3, 4) for b in (0, 1) for part in parts}
+    assert layers == {"conv1", "linear", *blocks, *(f"layer{s}.0.shortcut.0" for s in (2, 3, 4))}
