@@ -35,7 +35,7 @@ def test_scores_equal_a_direct_count_for_each_of_several_attacks(victim):
         for hits in ((patched == 8)[labels != 8], blended == (labels + 1) % 10)
     ]
     assert scores["acc"] == pytest.approx(
-        (victim(images).argmax(1) == labels).float().mean(), abs=1e-6
+        (victim(images).argmax(1) == labels).float().mean().item(), abs=1e-6
     )
     assert [scores[key] for key in ("asr_0", "asr_1", "asr")] == pytest.approx(
         [*rates, sum(rates) / 2], abs=1e-6

@@ -121,7 +121,7 @@ def test_a_killed_run_resumes_to_the_same_weights(files, short_scan, monkeypatch
 
 def test_results_and_inputs_are_not_overwritten(files, short_scan):
     first = clean(**files, **QUICK)
-    with pytest.raises(InputError, match="earlier result.*overwrite"):
+    with pytest.raises(InputError, match=r"earlier result.*overwrite"):
         clean(**files, **QUICK, seed=1)
     with pytest.raises(InputError, match="would be overwritten"):
         clean(**files | {"weights": "out/cleaned.pt"}, **QUICK, overwrite=True)

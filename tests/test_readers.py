@@ -65,7 +65,7 @@ def test_classes_may_be_missing(images, labels):
     )
     named = save_folders(images[kept], labels[kept], Path("w"), NAMES.__getitem__)
     assert read(named, NAMES).sha256() == expected
-    with pytest.raises(InputError, match="2 classes and the network has 12.*class list"):
+    with pytest.raises(InputError, match=r"2 classes and the network has 12.*class list"):
         read(named)
 
 

@@ -45,6 +45,17 @@ def test_the_tuned_path_agrees_with_the_plain_one(make, bfloat16, logit_error, c
     assert repr(network) == layers and same(network.state_dict(), before)
 
 
+def test_freezing_changes_no_value_and_leaves_nothing_stale():
+    network, pixels = used(TinyNet(10, 3)), torch.rand(4, 3, 16, 16)
+    tuned = tuning.tune(Classifier(network), pixels)
+    for _ in range(2):
+        with kernels.frozen(network):
+            logits = [tuned(pixels), tuned(pixels)]
+        assert not logits[0].requires_grad and tuned(pixels).requires_grad
+        assert all(torch.equal(each, tuned(pixels)) for each in logits)
+        network.features[0].weight.data.mul_(2)
+
+
 def test_the_fast_elu_has_the_right_value_and_two_derivatives():
     inputs = torch.randn(30, dtype=torch.float64, requires_grad=True)
     torch.testing.assert_close(kernels.elu(inputs), nn.functional.elu(inputs))

@@ -1,10 +1,15 @@
 """Cheaper ways to compute common layers. Each can be differentiated twice."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+_folded: ContextVar[dict[Any, tuple[Tensor, Tensor]] | None] = ContextVar("folded", default=None)
 
 
 class _ExpELU(torch.autograd.Function):
@@ -35,10 +40,39 @@ def dropout(inputs: Tensor, probability: float) -> Tensor:
     return inputs * kept / (1 - probability)
 
 
+@contextmanager
+def frozen(network: nn.Module) -> Iterator[None]:
+    """For a search: no graph is kept for the weights, and each BatchNorm is folded only once."""
+    trainable = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    token = _folded.set({})
+    try:
+        for parameter in trainable:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        _folded.reset(token)
+        for parameter in trainable:
+            parameter.requires_grad_(True)
+
+
 def folded_conv(inputs: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d) -> Tensor:
     """`norm(conv(inputs))` in eval mode as one convolution; gradients reach both layers."""
+    kept, device = _folded.get(), inputs.device.type
+    if kept is None:
+        weight, bias = _fold(conv, norm)
+    else:
+        dtype = (
+            torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else inputs.dtype
+        )
+        if (conv, norm, dtype) not in kept:
+            weight, bias = _fold(conv, norm)
+            kept[conv, norm, dtype] = weight.to(dtype), bias.to(dtype)
+        weight, bias = kept[conv, norm, dtype]
+    return F.conv2d(inputs, weight, bias, conv.stride, conv.padding, conv.dilation, conv.groups)
+
+
+def _fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
     assert norm.running_mean is not None and norm.running_var is not None
     scale = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
     shift = -norm.running_mean if conv.bias is None else conv.bias - norm.running_mean
-    weight, bias = conv.weight * scale[:, None, None, None], shift * scale + norm.bias
-    return F.conv2d(inputs, weight, bias, conv.stride, conv.padding, conv.dilation, conv.groups)
+    return conv.weight * scale[:, None, None, None], shift * scale + norm.bias

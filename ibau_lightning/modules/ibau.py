@@ -22,6 +22,7 @@ from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Candidates, Problem, Search
 from ibau_lightning.minimax.ranks import from_first_rank, sum_over_ranks
 from ibau_lightning.minimax.solvers import Solver
+from ibau_lightning.models.kernels import frozen
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
 from ibau_lightning.modules.defence import DefenceModule
 
@@ -127,7 +128,8 @@ class IBAUModule(DefenceModule):
 
     def _solve_inner(self, problem: Problem) -> None:
         earlier = self._candidates() if problem.round_index else None
-        found = self._search(problem, earlier)
+        with frozen(self.model):
+            found = self._search(problem, earlier)
         if self.trainer.strategy.reduce_boolean_decision(found.alarming, all=False):
             self._run_longer()
         self._progress.method = {

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.optim import Optimizer
 
 from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
 from ibau_lightning.data.images import Images
@@ -90,7 +91,7 @@ class VictimModule(ClassifierModule):
         self.log("train_loss", loss, prog_bar=True)
         return loss
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Average BatchNorm's statistics, which DDP leaves different on each rank."""
         if self.trainer.world_size > 1:
             for name, buffer in self.model.named_buffers():

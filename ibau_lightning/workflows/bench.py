@@ -128,6 +128,7 @@ def _run(victim: Victim, defence: Defence, seed: int, plain_pass: bool, cells: P
         row["der"] = round((drops[0] - drops[1] + 1) / 2, 6)
     return row | {
         "outcome": module.outcome,
+        "steps": trainer.global_step,
         "threads": torch.get_num_threads(),
         "version": __version__,
     }

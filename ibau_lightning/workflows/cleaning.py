@@ -28,6 +28,7 @@ from ibau_lightning.minimax import L2Ball
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.scan import scan
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.kernels import frozen
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.models.weights import save_weights
 from ibau_lightning.modules import guard
@@ -161,7 +162,8 @@ def _examine(job: Job, scores: dict[str, float], device: torch.device, activity:
         task = bar.add_task(activity, total=1)
         generator = torch.Generator(device).manual_seed(job.seed)
         problem = Problem(tune(plain, probe), searched, num_classes, L2Ball(), generator)
-        found = scan(problem, lambda share: bar.advance(task, share))
+        with frozen(module):
+            found = scan(problem, lambda share: bar.advance(task, share))
         bar.update(task, completed=1)
     hits, totals = (
         labels.bincount(minlength=num_classes).tolist()
