@@ -154,6 +154,7 @@ def test_a_collapse_is_the_verdict(files, short_scan):
         ({"mean": [0.5] * 3, "std": [0.5] * 3}, "3 channels, but the images have 1"),
         ({"image_size": 40}, "cannot take images of 1×40×40"),
         ({"image_size": 10**6}, "image_size"),
+        ({"classes": []}, "class list is empty"),
         ({"classes": "a,b,c"}, "3 names"),
         ({"trigger": "badnets"}, "needs both a target"),
         ({"trigger": "badnets", "target": 10}, "target=10 is out of range"),

@@ -89,7 +89,7 @@ def test_cifar10_as_torchvision_stores_it(monkeypatch):
         (folder / name).write_bytes(pickle.dumps({"data": part, "labels": list(range(10)) * 2}))
     (folder / "batches.meta").write_bytes(pickle.dumps({"label_names": list("abcdefghij")}))
     monkeypatch.setattr(datasets.cifar, "check_integrity", lambda *args: True)
-    data = PoisonedDataModule("cifar10", attack=None, download=False)
+    data = PoisonedDataModule("CIFAR-10", attack=None, download=False)
     assert (len(data.train_set), len(data.defender_set)) == (100, 10)
     assert torch.equal(data.scoring_set[0][0], torch.from_numpy(rows[5, 10]).view(3, 32, 32) / 255)
 

@@ -139,6 +139,7 @@ TABLES = {
     ),
     "no_header": ("", "pics/{}.png,{}\r", "utf-8"),
     "stems": ("id,label\n", "{},{}.0\n", "utf-8"),
+    "numpy": ("file,label\n", "pics/{}.png,{:.18e}\n", "utf-8"),
     "other_case": ("file,label\n", "PICS/{}.PNG,{}\n", "utf-8"),
 }
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import existing_file, read_text
 
-# Spreadsheets write 3 as 3.0, or as 3,0. With three zeros it could be 3000.
-_NUMBER = re.compile(r"([+-]?\d{1,9})(?:[.,]0{1,2})?")
+# Spreadsheets write 3 as 3.0 or 3,0, and NumPy as 3.000e+00.
+_NUMBER = re.compile(r"[+-]?\d{1,9}([.,]\d+)?([eE][+-]?\d{1,2})?")
 
 
 def composed(name: str) -> str:
@@ -25,8 +25,8 @@ def read_class_list(classes: str | Path | Sequence[str]) -> list[str]:
     if isinstance(classes, str | Path):
         classes = read_text(existing_file(classes, "class list")).strip().splitlines()
     names = [composed(str(name).strip()) for name in classes]
-    if "" in names or len(set(names)) < len(names):
-        raise InputError("The class list has a blank or repeated name: give each class once.")
+    if not names or "" in names or len(set(names)) < len(names):
+        raise InputError("The class list is empty or has blanks or repeats: name each class once.")
     return names
 
 
@@ -35,7 +35,7 @@ def index_classes(
 ) -> dict[str, int]:
     """The index of each name: by the list, else its number, else its alphabetical place."""
     names = sorted(set(found))
-    numbers = {name: int(number[1]) for name in names if (number := _NUMBER.fullmatch(name))}
+    numbers = {name: number for name in names if (number := _whole_number(name)) is not None}
     if listed is not None and (len(numbers) < len(names) or set(names) <= set(listed)):
         places = {name: place for place, name in enumerate(listed)}
         if unknown := [name for name in names if name not in places]:
@@ -56,3 +56,10 @@ def index_classes(
             "order is unknown: give the network's class list (--classes)."
         )
     return {name: place for place, name in enumerate(names)}
+
+
+def _whole_number(name: str) -> int | None:
+    if not _NUMBER.fullmatch(name):
+        return None
+    value = float(name.replace(",", "."))
+    return int(value) if value.is_integer() and abs(value) < 2**31 else None

@@ -14,7 +14,7 @@ from ibau_lightning.attacks.presets import as_attacks
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.data.batches import NoBatches, check_labels, in_pixel_range
 from ibau_lightning.data.images import Images, Joined, Selection
-from ibau_lightning.data.sources import WITH_TEST_SET, open_source, torchvision_set
+from ibau_lightning.data.sources import WITH_TEST_SET, as_known_name, open_source, torchvision_set
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.models.weights import load_weights
 
@@ -78,6 +78,7 @@ class PoisonedDataModule(LightningDataModule):
             if surrogate is None:
                 raise InputError("surrogate_weights has no network to go into: give surrogate too.")
             load_weights(surrogate, surrogate_weights)
+        dataset, test_dataset = as_known_name(dataset), as_known_name(test_dataset)
         if test_dataset is not None and test_dataset == dataset and dataset not in WITH_TEST_SET:
             raise InputError("test_dataset is dataset itself, so the sets would overlap: omit it.")
         self.attacks: Sequence[Attack] = as_attacks(attack, target)

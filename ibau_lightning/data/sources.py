@@ -18,6 +18,14 @@ _GTSRB_SIZE = (32, 32)
 _DIGITS_SIZE = (16, 16)
 
 
+def as_known_name(source: Any) -> Any:
+    """A name such as "CIFAR-10" as it is spelled here. Anything else is left as it is."""
+    name = source.lower().replace("-", "") if isinstance(source, str) else None
+    if name in (*WITH_TEST_SET, "digits") and not Path(source).exists():
+        return name
+    return source
+
+
 def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: bool) -> Images:
     if not isinstance(source, str | Path):
         return source if isinstance(source, Images) else DatasetImages(source)
