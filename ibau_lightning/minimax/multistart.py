@@ -72,41 +72,22 @@ class MultiStartSearch(Search):
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
         limit = _LATER_ROUND_CLASSES if earlier else _FIRST_ROUND_CLASSES
         classes = problem.shuffled(problem.num_classes)[:limit]
-        # Once nothing new turns up, the costlier kinds of start take turns.
-        alarmed = earlier is None or earlier.alarming
-        even, odd = alarmed or problem.round_index % 2 == 0, alarmed or problem.round_index % 2 == 1
-
-        crowded = (
-            earlier is not None
-            and problem.round_index < _CROWDED_ROUNDS
-            and _several_targets(earlier)
-        )
+        known = _suspects(earlier) if earlier else set()
+        crowded = problem.round_index < _CROWDED_ROUNDS and _is_crowded(known, problem.num_classes)
         least = len(classes) if crowded else 0
-        found, usual = self._by_class(problem, classes, WHOLE, at_least=max(2, least))
-        if self.untargeted and odd:
-            found = join_shrunk(found, self._untargeted(problem))
-        if self.windows and even:
-            found = join_shrunk(found, self._in_windows(problem, found))
-        groups = [self._candidates(problem, found, usual, at_least=max(4, least))]
-        # A smooth backdoor hardly stands out, so it gets more care while nothing else does.
-        unexplained = not _any_alarming(*groups, *([earlier] if earlier else []))
-        if self.smooth and (odd or unexplained):
-            smooth, usual = self._by_class(
-                problem, classes, SMOOTH, at_least=max(4 if unexplained else 1, least)
-            )
-            groups.append(
-                self._candidates(
-                    problem, smooth, usual, at_least=max(3 if unexplained else 1, least)
-                )
-            )
+        # Once nothing new turns up, the costlier kinds of start take turns.
+        turns = {0, 1} if earlier is None or earlier.alarming else {problem.round_index % 2}
+
+        groups = [self._fine(problem, classes, turns, least, explained=bool(known))]
+        explained = bool(known or _suspects(groups[0]))
+        if self.smooth and (1 in turns or not explained):
+            groups.append(self._smooth(problem, classes, least, explained))
         if crowded:
-            groups = [
-                group._replace(weights=group.weights.clamp(min=_CROWDED_WEIGHT)) for group in groups
-            ]
-        if self.warps and even:
+            groups = [g._replace(weights=g.weights.clamp(min=_CROWDED_WEIGHT)) for g in groups]
+        if self.warps and 0 in turns:
             groups.append(self._warps(problem, classes))
 
-        alarming = crowded or _any_alarming(*groups)
+        alarming = crowded or any(map(_suspects, groups))
         if earlier is not None:
             kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
             groups.append(earlier.take(kept))
@@ -130,6 +111,25 @@ class MultiStartSearch(Search):
 
         return loss
 
+    def _fine(
+        self, problem: Problem, classes: Tensor, turns: set[int], least: int, explained: bool
+    ) -> Candidates:
+        found, usual = self._by_class(problem, classes, WHOLE, at_least=max(2, least))
+        if self.untargeted and 1 in turns:
+            found = join_shrunk(found, self._untargeted(problem, 2))
+        if self.windows and 0 in turns:
+            found = join_shrunk(found, self._in_windows(problem, found))
+        # All-to-all backdoors hardly stand out, so they get more care while nothing else does.
+        if self.untargeted and not explained and _suspicion(found.sizes, usual).max() <= _ALARM:
+            more = self._untargeted(problem, 5).smallest(3)
+            found = join_shrunk(found, self._polish(problem, more.starts()))
+        return self._candidates(problem, found, usual, at_least=max(4, least))
+
+    def _smooth(self, problem: Problem, classes: Tensor, least: int, explained: bool) -> Candidates:
+        polished, kept = (1, 1) if explained else (4, 3)
+        found, usual = self._by_class(problem, classes, SMOOTH, at_least=max(polished, least))
+        return self._candidates(problem, found, usual, at_least=max(kept, least))
+
     def _explore(self, problem: Problem, targets: Tensor | int, regions: Tensor | int) -> Shrunk:
         starts = from_zero(problem, targets, regions)
         return shrink(problem, starts, steps=self.steps, images=1, focus=0.5)
@@ -145,9 +145,9 @@ class MultiStartSearch(Search):
         usual = explored.sizes.quantile(0.75)
         return self._polish(problem, _notable(explored, usual, at_least).starts()), usual
 
-    def _untargeted(self, problem: Problem) -> Shrunk:
+    def _untargeted(self, problem: Problem, count: int) -> Shrunk:
         # With no target, each image pulls its own way, so a step needs several.
-        starts = from_zero(problem, torch.full((2,), UNTARGETED), WHOLE)
+        starts = from_zero(problem, torch.full((count,), UNTARGETED), WHOLE)
         return shrink(problem, starts, steps=self.steps, images=4, focus=0.8)
 
     def _in_windows(self, problem: Problem, so_far: Shrunk) -> Shrunk:
@@ -187,12 +187,15 @@ def _suspicion(sizes: Tensor, usual: Tensor) -> Tensor:
     return (_SUSPECT_SHARE * usual / sizes).clamp(1e-3, 1) ** _SUSPICION_POWER
 
 
-def _any_alarming(*groups: Candidates) -> bool:
-    return any(bool(group.weights.max() > _ALARM) for group in groups)
+def _suspects(found: Candidates) -> set[int]:
+    """The targets of the δ that are likely backdoors."""
+    return set(found.targets[found.weights > _ALARM].tolist())
 
 
-def _several_targets(found: Candidates) -> bool:
-    return len(found.targets[(found.weights > _ALARM) & (found.targets != UNTARGETED)].unique()) > 1
+def _is_crowded(suspects: set[int], num_classes: int) -> bool:
+    # One backdoor can make a second class look easy. But where a round tries only some of the
+    # classes, a third target might never be seen.
+    return len(suspects - {UNTARGETED}) >= (3 if num_classes <= _LATER_ROUND_CLASSES else 2)
 
 
 def _notable(found: Shrunk, usual: Tensor, at_least: int) -> Shrunk:
