@@ -1,6 +1,5 @@
 # Algorithm 1 as printed: δ from zero by projected ascent, then one plain step along the
-# hypergradient. H is estimated on batches of 100. The paper fixes neither K nor T, and its outer
-# rate of 0.1 destroys the released victims, so those three values are ours.
+# hypergradient. H is estimated on batches of 100. K, T and the outer rate are our choices.
 format_version: 1
 seed_everything: 0
 model:

@@ -63,7 +63,10 @@ def test_a_known_trigger_adds_asr_and_ra_but_does_not_reach_the_defence(
     files, clean_bytes, short_scan
 ):
     images, labels = clean_bytes
-    save_folders(as_bytes(BadNets()(images / 255))[:50], labels[:50], Path("triggered"))
+    others, name_of = labels != 8, "abcdefghij".__getitem__
+    triggered = as_bytes(BadNets()(images / 255))
+    save_folders(triggered[others][:50], labels[others][:50], Path("triggered"), name_of)
+    files["data"] = save_folders(images, labels, Path("pictures"), name_of)
     clean(**files, **QUICK)
     for name, known in (
         ("file", {"trigger": "badnets"}),

@@ -46,7 +46,7 @@ defenses:
     init_args:
       indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
   indirect_term_every_step:
-    only: [cifar10_badnets, cifar10_l2_inv, all_to_all]
+    only: [cifar10_l2_inv, all_to_all]
     init_args:
       indirect: {class_path: IndirectTerm, init_args: {steps: null}}
   one_ascent:
@@ -54,7 +54,7 @@ defenses:
     init_args:
       search: {class_path: GradientAscent, init_args: {steps: 20, step_size: 10.0}}
   no_windows:
-    only: [cifar10_badnets, cifar10_l0_inv]
+    only: [cifar10_l0_inv]
     init_args:
       search: {class_path: MultiStartSearch, init_args: {windows: false}}
   no_untargeted:
@@ -74,7 +74,7 @@ defenses:
     init_args:
       search: {class_path: MultiStartSearch, init_args: {deepen: false}}
   no_amplify:
-    only: [cifar10_badnets, cifar10_l2_inv]
+    only: [cifar10_badnets]
     init_args:
       loss: {class_path: AnchoredLoss, init_args: {amplify: false}}
   no_noise:

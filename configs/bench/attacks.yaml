@@ -51,8 +51,11 @@ attacks:
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
   all_to_all:
     weights: victims/all_to_all.pt
+    train: {steps: 1500}
+  all_to_all_half_poisoned:
+    weights: victims/all_to_all_half_poisoned.pt
     train: {steps: 2000}
-    data: {poison_ratio: 0.5}
+    data: {attack: all_to_all, poison_ratio: 0.5}
   multi_trigger:
     weights: victims/multi_trigger.pt
     train: {steps: 2000}

@@ -1,7 +1,7 @@
 # The default's time beside a plain pass. Run it on an idle machine.
 # Needs a clone of github.com/YiZeng623/I-BAU in the current folder.
 format_version: 1
-seeds: [0, 1]
+seeds: [0, 1, 2]
 plain_pass: true
 data: {dataset: cifar10, scoring_size: 500}
 attacks:

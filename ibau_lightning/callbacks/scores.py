@@ -119,19 +119,17 @@ def measure(
     plain = Classifier(module)
     if isinstance(module, ClassifierModule):
         plain = Classifier(uncompiled(module.model), module._normalisation)
-    dtype = next(module.parameters()).dtype
+    device, dtype = next((p.device, p.dtype) for p in module.parameters())
 
     def share() -> Iterator[tuple[Tensor, Tensor]]:
         for indices in torch.arange(len(images)).split(_BATCH_SIZE)[rank::ranks]:
             yield images.load(indices), images.labels[indices]
 
-    with evaluating(module), torch.autocast(module.device.type, enabled=False):
-        probe = next(pixel_batches(images.batches(8), plain.normalisation))[0].to(
-            module.device, dtype
-        )
+    with evaluating(module), torch.autocast(device.type, enabled=False):
+        probe = next(pixel_batches(images.batches(8), plain.normalisation))[0].to(device, dtype)
         num_classes = plain.count_classes(probe)
         check_labels(images.labels, num_classes)
         for attack in attacks:
             attack._check(num_classes)
         batches = ((x.to(dtype), y) for x, y in pixel_batches(share(), plain.normalisation))
-        return score(tune(plain, probe, exact=True), batches, attacks, num_classes, module.device)
+        return score(tune(plain, probe, exact=True), batches, attacks, num_classes, device)

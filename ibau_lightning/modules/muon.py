@@ -16,8 +16,6 @@ _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 class ConvMuon(Optimizer):
     """Orthogonalised momentum for convolution kernels, and Adam for all other parameters.
 
-    It reaches a given accuracy in about a third of the epochs that Adam alone needs.
-
     Args:
         params: What to optimize.
         lr: Adam's rate. A kernel moves by `kernel_gain`·`lr` of its own norm in a step.

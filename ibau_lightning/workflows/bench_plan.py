@@ -90,7 +90,7 @@ def read_plan(config: str | Path, out: Path) -> Plan:
     ]
     for victim in victims:
         for defence in defences:
-            attack = data_spec(victim, defence.data).settings["attack"]
+            attack = data_spec(victim, defence.data).settings.get("attack")
             as_attacks(attack if isinstance(attack, str) else None)
     return Plan(victims, defences, list(dict.fromkeys(seeds)), plain_pass)
 

@@ -104,9 +104,11 @@ def clean(
     size = pool.levels.shape[2], pool.levels.shape[3]
     searched = pool.split(max(_FEWEST_SEARCHED, min(_MOST_HELD_OUT, len(pool) // 5)))[0]
     _check_start(module, pool, searched, listed, min_accuracy)
-    triggered = (
-        None if triggered_data is None else replace(reader, size=size).read(triggered_data)[0]
-    )
+    triggered = None
+    if triggered_data is not None:
+        # It often lacks the target class, so it takes its class order from the clean images.
+        order = [names[c] for c in sorted(names)] if sorted(names) == [*range(len(names))] else []
+        triggered, _ = replace(reader, size=size, classes=order or None).read(triggered_data)
 
     hashes = {name: sha256(path) for name, path in paths.items() if path.is_file()}
     hashes |= {"suspect_tensors": _tensors_sha256(module.model), "clean_images": pool.sha256()}

@@ -32,7 +32,9 @@ class Spec(Generic[Built]):
             self._parsed = self._parser.parse_object(copy.deepcopy(dict(arguments)))
         except ArgumentError as error:
             raise InputError(f"{where}: {one_line(error)}") from error
-        self.settings: dict[str, Any] = json.loads(self._parser.dump(self._parsed, format="json"))
+        self.settings: dict[str, Any] = json.loads(
+            self._parser.dump(self._parsed, format="json", skip_unset=False)
+        )
 
     def build(self, *args: Any, **kwargs: Any) -> Built:
         built = self._parser.instantiate(self._parsed)
