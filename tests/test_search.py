@@ -16,7 +16,7 @@ from ibau_lightning.minimax import (
 )
 from ibau_lightning.minimax.balls import norms
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.minimax.scan import scan
+from ibau_lightning.minimax.scan import Scan, scan
 from ibau_lightning.minimax.warps import seek_warps, warped
 
 
@@ -109,6 +109,14 @@ def test_the_scan_names_the_target_and_nothing_on_a_clean_model(victim, never_po
     assert scan(problem_for(victim, *pixels)).suspects == [8]
     clean = scan(problem_for(never_poisoned, *pixels))
     assert (clean.suspects, clean.untargeted_suspect) == ([], False)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "suspects"),
+    [([6, 8, 9, 10, 11], []), ([2, 3, 9, 10, 11], [0, 1]), ([1, 2, 90, 100, 110], [0])],
+)
+def test_suspects_are_small_beside_their_peers_unless_one_blocks_the_rest(sizes, suspects):
+    assert Scan(torch.tensor(sizes).float(), {}, [0, 1, 2, 3, 4], 10.0).suspects == suspects
 
 
 def test_a_whitened_step_prefers_inputs_that_clean_data_leaves_unused():

@@ -94,10 +94,15 @@ defenses:
     init_args:
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
   100_images:
-    only: [cifar10_badnets]
+    only: [cifar10_badnets, cifar10_l2_inv]
     data: {defender_size: 100}
   100_images_no_augmentation:
-    only: [cifar10_badnets]
+    only: [cifar10_badnets, cifar10_l2_inv]
     data: {defender_size: 100}
     init_args:
       loss: {class_path: AnchoredLoss, init_args: {augment_below: 0}}
+  100_images_labels_only:
+    only: [cifar10_badnets]
+    data: {defender_size: 100}
+    init_args:
+      loss: {class_path: AnchoredLoss, init_args: {label_share: 1}}

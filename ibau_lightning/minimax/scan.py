@@ -11,6 +11,8 @@ from ibau_lightning.minimax.shrinking import Shrunk, from_zero, shrink, windows
 
 # A class is suspect if it needs less than this share of what its peers need.
 SUSPECT_SHARE = 0.45
+# A backdoor this sensitive blocks the way to most classes, so their sizes are no yardstick.
+_OVERWHELMING_SHARE = 0.1
 _SHORTLIST = 10
 _STEPS = 24
 
@@ -37,6 +39,8 @@ class Scan:
 
     @property
     def suspects(self) -> list[int]:
+        if self.share(self.shortlist[0]) < _OVERWHELMING_SHARE:
+            return self.shortlist[:1]
         return sorted(target for target in self.shortlist if self.share(target) < SUSPECT_SHARE)
 
     @property
