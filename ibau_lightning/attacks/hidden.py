@@ -88,7 +88,9 @@ class HiddenTrigger(Attack):
 
     def _collide(self, workshop: Workshop) -> State:
         train = workshop.train
-        bases, sources = (train.labels.eq(c).nonzero()[:, 0] for c in (self.target, self.source))
+        bases, sources = (
+            train.labels.eq(int(c)).nonzero()[:, 0] for c in (self.target, self.source)
+        )
         if not len(bases) or not len(sources):
             raise InputError(
                 "The training set lacks the source or the target class: choose others."
