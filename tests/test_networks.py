@@ -40,6 +40,13 @@ def vit():
     return network
 
 
+def mobilenet():
+    """With real BatchNorm statistics: under the initial ones, its signal dies out."""
+    network = models.mobilenet_v3_small(num_classes=3)
+    torch.optim.swa_utils.update_bn([torch.rand(64, 3, 32, 32)], network)
+    return network
+
+
 def compiled_in_place():
     network = TinyNet(3)
     network.features.compile(backend="aot_eager")
@@ -51,7 +58,7 @@ NETWORKS = {
     "resnet18": (lambda: models.resnet18(num_classes=3), COLOUR),
     "googlenet": (lambda: models.googlenet(num_classes=3, init_weights=False), COLOUR),
     "densenet121": (lambda: models.densenet121(num_classes=3), COLOUR),
-    "mobilenet_v3": (lambda: models.mobilenet_v3_small(num_classes=3), COLOUR),
+    "mobilenet_v3": (mobilenet, COLOUR),
     "preactresnet18": (lambda: PreActResNet18(3), (3, 8, 8)),
     "vit": (vit, COLOUR),
     "no_batch_norm": (
