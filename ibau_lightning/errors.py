@@ -17,6 +17,12 @@ def require_positive(**options: float) -> None:
             raise InputError(f"{name}={value} is not allowed: give a number above zero.")
 
 
+def require_not_negative(**options: float) -> None:
+    for name, value in options.items():
+        if not 0 <= value < float("inf"):
+            raise InputError(f"{name}={value} is not allowed: give zero or more.")
+
+
 def require_fraction(**options: float) -> None:
     for name, value in options.items():
         if not 0 <= value <= 1:

@@ -1,6 +1,7 @@
 """Measures a classifier against known attacks. No defence imports this."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,3 +54,8 @@ def score(
             "No scoring image can show the attack: add some from outside its target class."
         )
     return {name: round(float(value), 6) for name, value in scores.items()}
+
+
+def worst_asr(scores: Mapping[str, Any]) -> float:
+    """With several triggers, the mean would hide one that still works."""
+    return max(v for k, v in scores.items() if k == "asr" or k.removeprefix("asr_").isdigit())

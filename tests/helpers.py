@@ -7,14 +7,30 @@ from PIL import Image
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from ibau_lightning import IBAUModule
-from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch
+from ibau_lightning import IBAUModule, baselines
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.minimax import AnchoredLoss, L2Ball, MultiStartSearch
+from ibau_lightning.minimax.problem import Problem
 
 SHORT_DEFENCE = {
     "rounds": 2,
     "steps_per_round": 2,
     "extra_rounds": 0,
     "search": {"class_path": "MultiStartSearch", "init_args": {"steps": 2}},
+}
+
+_SHORT_SEARCH = {"search_steps": 4, "search_batch_size": 4, "threshold": 0.01, "batch_size": 8}
+SHORT_BASELINES = {
+    "DPTraining": {},
+    "DeepInspect": _SHORT_SEARCH,
+    "FTSAM": {"batch_size": 8},
+    "FinePruning": {"batch_size": 8},
+    "FineTuning": {"batch_size": 8},
+    "NAD": {"teacher_rounds": 1, "batch_size": 8},
+    "NeuralCleanse": _SHORT_SEARCH,
+    "SAU": {"search_steps": 2, "batch_size": 8},
+    "TABOR": _SHORT_SEARCH,
+    "UAPTraining": {"search_images": 3, "batch_size": 8},
 }
 
 
@@ -60,6 +76,16 @@ def short_defence(model, **options):
         "loss": AnchoredLoss(batch_size=7, perturbed=4),
     }
     return IBAUModule(model, **short | options)
+
+
+def short_baseline(name, model, **options):
+    short = {"rounds": 2, "steps_per_round": 2} | SHORT_BASELINES[name]
+    return getattr(baselines, name)(model, **short | options)
+
+
+def problem_for(network, images, labels, ball=None, num_classes=10):
+    pool = Pool.gather([(images, labels)])
+    return Problem(network, pool, num_classes, ball or L2Ball(), torch.Generator().manual_seed(0))
 
 
 def loader(images, labels, batch_size=32, **options):

@@ -1,16 +1,21 @@
 import csv
+import time
 from pathlib import Path
 
 import pytest
 import yaml
 
 from ibau_lightning import InputError
+from ibau_lightning.attacks.presets import NAMES
 from ibau_lightning.cli.main import main
 from ibau_lightning.workflows import bench, bench_plan
-from ibau_lightning.workflows.bench_results import summary
+from ibau_lightning.workflows.bench_clock import seconds_until_effective
+from ibau_lightning.workflows.bench_defences import CLASSES, RECIPES
+from ibau_lightning.workflows.bench_results import costs, side_by_side, summary
 from tests.helpers import SHORT_DEFENCE
 
-BENCHMARKS = sorted((Path(__file__).parents[1] / "configs/bench").glob("*.yaml"))
+CONFIGS = Path(__file__).parents[1] / "configs"
+BENCHMARKS = sorted((CONFIGS / "bench").rglob("*.yaml"))
 
 
 def write_plan(**changes):
@@ -64,6 +69,9 @@ def test_a_failed_cell_is_recorded_and_the_others_run(files):
     ("changes", "message"),
     [
         ({"defences": {}}, "unknown key 'defences'"),
+        ({"error_gap": "yes"}, "error_gap"),
+        ({"defenses": {"x": {"class_path": "torch.nn.ReLU"}}}, "not a defence"),
+        ({"defenses": {"nad": {"init_args": {"rho": 1}}}}, "defenses.nad.*rho"),
         ({"seeds": 3}, "seeds=3"),
         ({"format_version": 2}, "upgrade"),
         ({"attacks": {"badnets": {"weights": "gone.pt"}}}, "gone.pt"),
@@ -95,7 +103,7 @@ def test_the_summary_shows_spread_the_worst_trigger_and_failures():
     )
 
 
-@pytest.mark.parametrize("config", BENCHMARKS, ids=lambda path: path.name)
+@pytest.mark.parametrize("config", BENCHMARKS, ids=lambda path: str(path.relative_to(CONFIGS)))
 def test_every_shipped_benchmark_is_valid(config):
     for entry in yaml.safe_load(config.read_text(encoding="utf-8"))["attacks"].values():
         if "train" not in entry:
@@ -104,3 +112,64 @@ def test_every_shipped_benchmark_is_valid(config):
     plan = bench_plan.read_plan(config, Path("out"))
     assert any(plan.cells(victim) for victim in plan.victims)
     assert all(victim.network.build().model for victim in plan.victims)
+
+
+def test_the_smoke_benchmark_crosses_every_attack_with_every_defence():
+    plan = bench_plan.read_plan(CONFIGS / "bench/smoke.yaml", Path("out"))
+    assert {victim.name for victim in plan.victims} == set(NAMES)
+    assert {defence.name for defence in plan.defences} == {*CLASSES, *RECIPES}
+    assert not any(defence.only for defence in plan.defences)
+
+
+def test_every_defence_of_the_smoke_benchmark_runs(files):
+    defences = yaml.safe_load((CONFIGS / "bench/smoke.yaml").read_text())["defenses"]
+    defences["tabor"] = {"init_args": defences["tabor"]["init_args"] | {"threshold": 1e9}}
+    attacks = {"badnets": {"weights": "suspect.pt"}}
+    assert main(write_plan(seeds=[0], attacks=attacks, defenses=defences, error_gap=True)) == 0
+    rows = {row["defense"]: row for row in results()}
+    assert list(rows) == list(defences) and all(0 <= float(r["error_gap"]) < 0.2 for r in results())
+    unchanged = rows["tabor"]
+    assert unchanged["outcome"] == "no_trigger_found" and unchanged["seconds_to_asr_20"] == ""
+    assert unchanged["asr"] == unchanged["asr_before"]
+    assert "no trigger found" in Path("out/results.md").read_text(encoding="utf-8")
+    assert all(Path("out", name).stat().st_size > 5000 for name in ("results.png", "curves.png"))
+
+
+@pytest.mark.parametrize("name", [*RECIPES, *(name for name in CLASSES if name != "ibau")])
+def test_a_defences_name_means_what_its_config_does(name, files):
+    (config,) = CONFIGS.rglob(f"{name}.yaml")
+    write_plan(defenses={name: {}, "from_file": {"config": str(config)}})
+    named, from_file = (d.module for d in bench_plan.read_plan("plan.yaml", Path("out")).defences)
+    for_cifar10 = {"nad": {"flip": True}, "dp": {"noise_multiplier": 50}}.get(name, {})
+    assert named.kind is from_file.kind and named.settings | for_cifar10 == from_file.settings
+
+
+def test_the_clock_does_not_charge_a_defence_for_its_scores(files, monkeypatch):
+    now = [0]
+
+    def slow_scores(*arguments):
+        now[0] += 1000
+        return {"acc": 1, "asr": 0}
+
+    real = time.perf_counter
+    monkeypatch.setattr("time.perf_counter", lambda: real() + now[0])
+    monkeypatch.setattr("ibau_lightning.workflows.bench_clock.measure", slow_scores)
+    main(write_plan(seeds=[0], attacks={"badnets": {"weights": "suspect.pt"}}))
+    assert now == [2000] and float(results()[0]["seconds"]) < 1000
+
+
+@pytest.mark.parametrize(
+    ("rates", "final", "seconds"),
+    [([0.1, 0.1, 0], 0, 0), ([0.1, 0.9, 0.1], 0.1, 2), ([0.1, 0.1], 0.2, None), ([1, 0.3], 0.1, 1)],
+)
+def test_a_defence_is_effective_once_asr_stays_low(rates, final, seconds):
+    curve = [{"seconds": index, "asr": rate} for index, rate in enumerate(rates)]
+    assert seconds_until_effective(curve, final) == seconds
+
+
+def test_the_tables_hide_neither_a_failed_seed_nor_a_live_trigger():
+    run = {"attack": "a", "defense": "d", "outcome": "completed", "acc": 0.8, "asr": 0.1, "ra": 0.7}
+    failed = {"attack": "a", "defense": "d", "outcome": "failed"}
+    rows = [run | {"seconds_to_asr_20": 4}, run | {"asr_3": 0.5}, failed]
+    assert side_by_side(rows).splitlines()[2] == "| d | 80.0 / 10.0 / 70.0; failed in 1 of 3 |"
+    assert costs(rows).splitlines()[2] == "| a | d |  | 4.0; never in 1 of 2 |"

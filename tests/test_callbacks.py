@@ -1,5 +1,7 @@
 import copy
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
@@ -7,9 +9,20 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import TensorDataset
 
-from ibau_lightning import BackdoorMayRemainWarning, InputError, PoisonedDataModule, VictimModule
+from ibau_lightning import (
+    BackdoorMayRemainWarning,
+    IBAUModule,
+    InputError,
+    PoisonedDataModule,
+    VictimModule,
+)
 from ibau_lightning.attacks import Attack, BadNets, Blend
-from ibau_lightning.callbacks import BackdoorMetrics, ExportWeights, TriggerPictures
+from ibau_lightning.callbacks import (
+    BackdoorMetrics,
+    ExportWeights,
+    FeatureEmbedding,
+    TriggerPictures,
+)
 from ibau_lightning.metrics import AttackSuccessRate, CleanAccuracy, RobustAccuracy
 from tests.helpers import loader, same, short_defence, trainer
 
@@ -94,3 +107,26 @@ def test_missing_scoring_images_and_an_existing_export_are_refused_at_once(
         with pytest.raises(InputError, match=message):
             trainer(callbacks=[callback]).fit(short_defence(victim), loader(*clean_bytes))
     assert (tmp_path / "kept.pt").read_text() == "earlier"
+
+
+def test_the_embedding_shows_triggered_images_return_to_their_classes(victim, digits):
+    embedding, logger = FeatureEmbedding(images=60), TensorBoardLogger("logs")
+    module = IBAUModule(victim, rounds=1, extra_rounds=0, steps_per_round=40)
+    trainer(callbacks=[embedding], logger=logger).fit(module, digits)
+    folder, distances = Path(logger.log_dir), {}
+    for tag in ("before", "after"):
+        clean, triggered = np.split(np.loadtxt(folder / "00040" / tag / "tensors.tsv"), 2)
+        distances[tag] = np.linalg.norm(clean - triggered)
+    assert distances["after"] < distances["before"]
+    kinds = (folder / "00040/after/metadata.tsv").read_text().split()[3::2]
+    assert kinds == ["clean"] * 60 + ["triggered"] * 60
+    assert [axes.get_title() for axes in embedding.figure.axes] == ["before", "after"]
+    assert (folder / "tsne.png").exists()
+    assert "tsne" in EventAccumulator(logger.log_dir).Reload().Tags()["images"]
+
+
+def test_the_embedding_needs_an_attack(victim):
+    with pytest.raises(InputError, match="no trigger to show"):
+        trainer(callbacks=[FeatureEmbedding()]).fit(
+            short_defence(victim), PoisonedDataModule("digits", attack=None)
+        )

@@ -10,7 +10,7 @@ import yaml
 
 from ibau_lightning.cli.main import main
 from ibau_lightning.minimax import scan
-from tests.helpers import SHORT_DEFENCE, TinyNet, same
+from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 ON_DIGITS = [
@@ -187,3 +187,15 @@ def test_the_demo_plants_and_removes_a_backdoor():
     assert after["asr"] <= 0.05 and after["acc"] >= before["acc"] - 0.02
     assert report["suspected_targets"] == [8]
     assert all(Path("o", name).exists() for name in ("cleaned.pt", "report.html", "logs"))
+
+
+@pytest.mark.parametrize(
+    "config", sorted(CONFIGS.glob("baselines/*.yaml")), ids=lambda path: path.name
+)
+def test_every_baselines_config_runs_and_saves_weights(config, files, victim):
+    name = yaml.safe_load(config.read_text())["model"]["class_path"].rpartition(".")[2]
+    short = {"weights": "suspect.pt", "rounds": 1, "steps_per_round": 2} | SHORT_BASELINES[name]
+    options = [f"--model.{key}={value}" for key, value in short.items()]
+    assert main(["fit", "--config", str(config), *ON_DIGITS, *options]) == 0
+    (saved,) = Path().glob("runs/**/weights.pt")
+    assert not same(torch.load(saved), victim.state_dict())

@@ -13,7 +13,7 @@ from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics
 from ibau_lightning.minimax import IndirectTerm
 from ibau_lightning.models import SmallResNet
-from tests.helpers import TinyNet, loader, same, short_defence, trainer
+from tests.helpers import TinyNet, loader, same, short_baseline, short_defence, trainer
 
 
 class Record(L.Callback):
@@ -112,3 +112,25 @@ def test_training_and_unlearning_on_cuda(devices, digits):
     trainer(**options).fit(IBAUModule(victim.model), digits)
     (after,) = trainer(callbacks=[BackdoorMetrics()]).test(victim, digits)
     assert before["asr"] > 0.9 and after["asr"] < 0.1 and after["acc"] > before["acc"] - 0.03
+
+
+@pytest.mark.parametrize("name", ["FTSAM", "NAD", "NeuralCleanse"])
+def test_a_baseline_has_the_same_weights_and_statistics_on_all_ranks(name, victim, tmp_path):
+    module = short_baseline(name, copy.deepcopy(victim))
+    (first, _), (second, _) = on_ranks(2, "fit", module, odd_digits(), tmp_path)
+    assert len(first) == 4 and all(map(same, first, second))
+    assert not same(first[-1], victim.state_dict())
+
+
+def test_sau_on_two_ranks_equals_one(victim, tmp_path):
+    last = [
+        on_ranks(
+            ranks,
+            "fit",
+            short_baseline("SAU", copy.deepcopy(victim).double()),
+            odd_digits(),
+            tmp_path,
+        )[0][0][-1]
+        for ranks in (1, 2)
+    ]
+    torch.testing.assert_close(*last, rtol=0, atol=1e-7)

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
-from ibau_lightning.data.pool import Pool
 from ibau_lightning.minimax import (
     GradientAscent,
     L2Ball,
@@ -15,14 +14,9 @@ from ibau_lightning.minimax import (
     WhitenedMomentum,
 )
 from ibau_lightning.minimax.balls import norms
-from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.scan import Scan, scan
 from ibau_lightning.minimax.warps import seek_warps, warped
-
-
-def problem_for(network, images, labels, ball=None, num_classes=10):
-    pool = Pool.gather([(images, labels)])
-    return Problem(network, pool, num_classes, ball or L2Ball(), torch.Generator().manual_seed(0))
+from tests.helpers import problem_for
 
 
 @pytest.fixture

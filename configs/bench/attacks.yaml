@@ -46,16 +46,14 @@ attacks:
   hidden_trigger:
     weights: victims/hidden_trigger.pt
     train:
-      steps: 160
+      steps: 120
       weights: victims/never_poisoned.pt
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
+    data: {poison_ratio: 0.5}
   all_to_all:
     weights: victims/all_to_all.pt
-    train: {steps: 1500}
-  all_to_all_half_poisoned:
-    weights: victims/all_to_all_half_poisoned.pt
-    train: {steps: 2000}
-    data: {attack: all_to_all, poison_ratio: 0.5}
+    train: {steps: 2600}
+    data: {poison_ratio: 0.4}
   multi_trigger:
     weights: victims/multi_trigger.pt
     train: {steps: 2000}

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ibau_lightning.data.images import Images
-from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.models.features import inputs_of, last_linear
 from ibau_lightning.models.resnet import SmallResNet
 from ibau_lightning.models.tuning import tune, tune_for_training
 
@@ -79,10 +79,7 @@ class Workshop:
     @cached_property
     def head(self) -> nn.Linear:
         """The surrogate's last linear layer."""
-        linear = [layer for layer in self.surrogate.modules() if isinstance(layer, nn.Linear)]
-        if not linear:
-            raise InputError("The surrogate has no nn.Linear to read features from: give another.")
-        return linear[-1]
+        return last_linear(self.surrogate)
 
     @cached_property
     def logits(self) -> Classifier:
@@ -90,10 +87,7 @@ class Workshop:
 
     def features(self, images: Tensor) -> Tensor:
         """The surrogate's penultimate activations."""
-        classifier, seen = self.logits, []
-        with self.head.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-            classifier(images)
-        return seen[-1].float()
+        return inputs_of(self.head, self.logits, images)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         index = torch.randint(len(self.train), (count,), generator=self.generator)

@@ -29,7 +29,7 @@ class ExportWeights(Callback):
         self._given_path, self._overwrite = path, overwrite
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._path = Path(self._given_path or _log_folder(trainer) / "weights.pt").expanduser()
+        self._path = Path(self._given_path or log_folder(trainer) / "weights.pt").expanduser()
         if stage == "fit" and self._path.exists() and not self._overwrite:
             raise InputError(
                 f"{self._path} exists: give ExportWeights another path, or overwrite: true."
@@ -62,10 +62,10 @@ class WritePredictions(BasePredictionWriter):
             for row in zip(indices, classes.tolist(), confidences.tolist(), strict=True):
                 writer.writerow([*row[:2], f"{row[2]:.4f}", PREDICTIONS_FORMAT])
         suffix = f"_rank{trainer.global_rank}" if trainer.world_size > 1 else ""
-        path = _log_folder(trainer) / f"predictions{suffix}.csv"
+        path = log_folder(trainer) / f"predictions{suffix}.csv"
         write_text(path, table.getvalue())
         rank_zero_info(f"Saved the predictions as {path}")
 
 
-def _log_folder(trainer: Trainer) -> Path:
+def log_folder(trainer: Trainer) -> Path:
     return Path(trainer.log_dir or trainer.default_root_dir)

@@ -15,7 +15,7 @@ from ibau_lightning.data.batches import check_labels, pixel_batches
 from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.images import DatasetImages, Images
 from ibau_lightning.errors import InputError
-from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules.base import ClassifierModule
 from ibau_lightning.scoring import score
@@ -118,7 +118,7 @@ def measure(
     """Ranks take whole batches in turn, so that no image is padded in or counted twice."""
     plain = Classifier(module)
     if isinstance(module, ClassifierModule):
-        plain = Classifier(uncompiled(module.model), module._normalisation)
+        plain = module._eager()
     device, dtype = next((p.device, p.dtype) for p in module.parameters())
 
     def share() -> Iterator[tuple[Tensor, Tensor]]:

@@ -37,7 +37,7 @@ def hypergradient(
     delta = delta.detach().requires_grad_(solver is not None)
     loss = outer(delta)
     if solver is None:
-        direct = _joined(_grad(loss, parameters))
+        direct = joined_gradient(loss, parameters)
         return Hypergradient(loss.detach(), direct, torch.zeros_like(direct))
 
     outer_slope, *direct_parts = _grad(loss, [delta, *parameters])
@@ -48,6 +48,20 @@ def hypergradient(
     v = solver(lambda u: _grad(inner_slope, [delta], u, retain_graph=True)[0], outer_slope)
     indirect = _joined(_grad(inner_slope, parameters, -v))
     return Hypergradient(loss.detach(), _joined(direct_parts), indirect)
+
+
+def joined_gradient(loss: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    return _joined(_grad(loss, parameters))
+
+
+def parts_like(joined: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    parts = joined.split([parameter.numel() for parameter in parameters])
+    return [part.view(like.shape) for part, like in zip(parts, parameters, strict=True)]
+
+
+def assign_gradient(parameters: Sequence[Tensor], joined: Tensor) -> None:
+    for parameter, part in zip(parameters, parts_like(joined, parameters), strict=True):
+        parameter.grad = torch.empty_like(parameter).copy_(part)
 
 
 def _grad(

@@ -6,17 +6,32 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ibau_lightning.errors import InputError, require_fraction, require_positive
-from ibau_lightning.minimax import variations
+from ibau_lightning.errors import (
+    InputError,
+    require_fraction,
+    require_not_negative,
+    require_positive,
+)
+from ibau_lightning.minimax import pictures, variations
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import Candidates, Problem, perturbed
+from ibau_lightning.minimax.problem import LIKELY, Candidates, Problem, perturbed
 from ibau_lightning.minimax.ranks import Network
+from ibau_lightning.minimax.shrinking import attack_margin
 from ibau_lightning.minimax.warps import warped
 
 # At first, the network would escape δ by ignoring fine detail, and keep its backdoor.
 _ROUNDS_BEFORE_NOISE = 2
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
+_LEAST_TOTAL = 1.0
+# In log odds. The real trigger is stronger than δ, so merely cancelling δ would leave some of it.
+_OVERSHOOT = 2.0
+_STRANGER_MARGIN = 3.0
+_STRANGER_WEIGHT = 0.04
+# While no δ is a likely backdoor, a replaced image is the likelier.
+_UNEXPLAINED_STRANGER_WEIGHT = 0.16
+# Over this last share of the schedule the unlearning fades, and the clean term wins accuracy back.
+_FADING_SHARE = 0.6
 
 
 class OuterLoss(ABC):
@@ -35,7 +50,11 @@ class OuterLoss(ABC):
 
     def _choose(self, problem: Problem, found: Candidates) -> Tensor:
         """One candidate for each perturbed image, in proportion to the weights."""
-        chosen = torch.multinomial(found.weights, self.perturbed, True, generator=problem.generator)
+        chances = found.weights
+        if found.crowded:  # Each target in equal parts, or the plainest backdoors would take all.
+            totals = ((found.targets[:, None] == found.targets) * chances).sum(1)
+            chances = chances / totals.clamp(min=_LEAST_TOTAL)
+        chosen = torch.multinomial(chances, self.perturbed, True, generator=problem.generator)
         chosen[-1] = 0  # This round's best is always there, or the indirect term could vanish.
         return chosen
 
@@ -86,6 +105,9 @@ class AnchoredLoss(OuterLoss):
         amplify: Use each δ at random strengths above its own.
         noise_share: Share of the perturbed images that get mostly noise, late in the run.
         augment_below: With fewer clean images than this, shift them and blend them in pairs.
+        denial: Weight of the term that asks δ to lower the odds of its target.
+        strangers: Random pictures in a step, on which the original's answer is unlearned. This is
+            against a trigger that replaces the whole image.
     """
 
     def __init__(
@@ -99,37 +121,41 @@ class AnchoredLoss(OuterLoss):
         amplify: bool = True,
         noise_share: float = 0.5,
         augment_below: int = 1000,
+        denial: float = 0.06,
+        strangers: int = 3,
     ) -> None:
         super().__init__(batch_size, perturbed)
         require_positive(weight=weight)
         require_fraction(label_share=label_share, noise_share=noise_share)
-        if not suspect_weight >= 0:
-            raise InputError(f"suspect_weight={suspect_weight} is not allowed: give zero or more.")
+        require_not_negative(suspect_weight=suspect_weight, denial=denial, strangers=strangers)
         self.weight = weight
         self.suspect_weight = suspect_weight
         self.label_share = label_share
         self.amplify = amplify
         self.noise_share = noise_share
         self.augment_below = augment_below
+        self.denial = denial
+        self.strangers = strangers
 
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
         pixels, labels = problem.draw(self.batch_size)
         answers = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
         if len(problem.clean.labels) < self.augment_below:
             pixels, answers = variations.shifted_and_mixed(problem, pixels, answers)
-        if self.label_share < 1:
-            with torch.no_grad():
-                answers = original(pixels).softmax(1).lerp(answers, self.label_share)
+        unknown = pictures.strangers(problem, self.strangers) if self.strangers else pixels[:0]
+        with torch.no_grad():
+            known, said = original(torch.cat([pixels, unknown])).split([len(pixels), len(unknown)])
+        answers = known.softmax(1).lerp(answers, self.label_share)
 
         chosen = self._choose(problem, found)
         # An unlearned backdoor costs no accuracy; robustness to noise or to an ordinary δ does.
         weights = self.weight + self.suspect_weight * found.weights[chosen]
-        noisy = (
-            int(self.noise_share * self.perturbed)
-            if problem.quiet_rounds >= _ROUNDS_BEFORE_NOISE
-            else 0
-        )
+        # With several backdoors, noise that is turned away from one target lands on another.
+        calm = problem.quiet_rounds >= _ROUNDS_BEFORE_NOISE and not found.crowded
+        noisy = int(self.noise_share * self.perturbed) if calm else 0
         weights[:noisy] = self.weight
+        explained = found.weights.max() > LIKELY
+        strangeness = torch.where(explained, _STRANGER_WEIGHT, _UNEXPLAINED_STRANGER_WEIGHT)
         moved = warped(pixels[: self.perturbed], found.warps[chosen])
 
         def loss(current: Tensor) -> Tensor:
@@ -138,9 +164,33 @@ class AnchoredLoss(OuterLoss):
                 deltas = variations.amplified(problem, deltas)
             deltas = torch.cat([variations.noisy(problem, deltas[:noisy]), deltas[noisy:]])
             changed = perturbed(moved, problem.ball.project(deltas))
-            clean, attacked = problem.network(torch.cat([pixels, changed])).split(len(pixels))
+            parts = [pixels, changed, unknown]
+            clean, attacked, strange = problem.network(torch.cat(parts)).split([*map(len, parts)])
             errors = F.cross_entropy(attacked, answers[: self.perturbed], reduction="none")
-            unlearning = (weights * _SOFT_CAP * (errors / _SOFT_CAP).log1p()).mean()
-            return F.cross_entropy(clean, answers) + unlearning
+            gains = _gains(clean, attacked, labels, found.targets[chosen])
+            unlearning = (weights * _capped(errors) + self.denial * _capped(gains)).mean()
+            unlearning = unlearning + strangeness * _disowning(strange, said.argmax(1))
+            strength = min(1, problem.remaining / _FADING_SHARE)
+            return F.cross_entropy(clean, answers) + strength * unlearning
 
         return loss
+
+
+def _capped(values: Tensor) -> Tensor:
+    return _SOFT_CAP * (values / _SOFT_CAP).log1p()
+
+
+def _gains(clean: Tensor, attacked: Tensor, labels: Tensor, targets: Tensor) -> Tensor:
+    """How far δ is from lowering the log odds of its target.
+
+    Cross-entropy is content once the target is unlikely, even if δ raised it a thousandfold.
+    """
+    clean, labels = clean[: len(attacked)], labels[: len(attacked)]
+    gains = attack_margin(attacked, labels, targets) - attack_margin(clean, labels, targets)
+    return (gains + _OVERSHOOT).relu() * (targets != labels)
+
+
+def _disowning(logits: Tensor, said: Tensor) -> Tensor:
+    """Low when the network is unsure of each picture, and least sure of what it once said."""
+    repeats = F.softplus(attack_margin(logits, said, said) + _STRANGER_MARGIN)
+    return (repeats - logits.log_softmax(1).mean(1)).sum() / max(1, len(logits))

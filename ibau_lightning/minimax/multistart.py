@@ -5,7 +5,16 @@ from torch import Tensor
 
 from ibau_lightning.errors import require_positive
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import UNTARGETED, Candidates, Problem, Search, perturbed
+from ibau_lightning.minimax.pictures import from_pictures
+from ibau_lightning.minimax.problem import (
+    LIKELY,
+    UNTARGETED,
+    Candidates,
+    Problem,
+    Search,
+    perturbed,
+)
+from ibau_lightning.minimax.pursuit import pursue
 from ibau_lightning.minimax.shrinking import (
     SMOOTH,
     WHOLE,
@@ -27,10 +36,16 @@ _BANK_SIZE = 128
 # A δ of this share of the usual size, or less, is fully suspect.
 _SUSPECT_SHARE = 0.3
 _SUSPICION_POWER = 4
-_ALARM = 0.5
-# With several backdoors no class is a fair yardstick, so for some rounds every class is suspect.
-_CROWDED_ROUNDS = 5
+# With several backdoors no class is a fair yardstick, so every class is suspect, and for longer.
+# An all-to-all backdoor is a second classifier, and takes longer to unlearn than a short cut.
+_ALL_TO_ALL_ROUNDS = 5
+_CROWDED_ROUNDS = 9
 _CROWDED_WEIGHT = 0.3
+_CROWD = 3
+_FADE = 0.5
+_PURSUED = 4
+_WEAK_PATCHES = 8
+_WEAK_WEIGHT = 0.15
 _CURRENT = 2
 _HESSIAN_IMAGES = 2
 
@@ -49,6 +64,8 @@ class MultiStartSearch(Search):
         smooth: Also search among low-frequency patterns.
         warps: Also search among slight warps.
         deepen: Also keep a stronger form of each winner.
+        pictures: If nothing stands out at first, also start from the most convincing picture.
+        pursue: In later rounds, also start afresh where the most suspect δ were.
     """
 
     def __init__(
@@ -60,6 +77,8 @@ class MultiStartSearch(Search):
         smooth: bool = True,
         warps: bool = True,
         deepen: bool = True,
+        pictures: bool = True,
+        pursue: bool = True,
     ) -> None:
         require_positive(steps=steps)
         self.steps = steps
@@ -68,27 +87,19 @@ class MultiStartSearch(Search):
         self.smooth = smooth
         self.warps = warps
         self.deepen = deepen
+        self.pictures = pictures
+        self.pursue = pursue
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
-        limit = _LATER_ROUND_CLASSES if earlier else _FIRST_ROUND_CLASSES
-        classes = problem.shuffled(problem.num_classes)[:limit]
-        known = _suspects(earlier) if earlier else set()
-        crowded = problem.round_index < _CROWDED_ROUNDS and _is_crowded(known, problem.num_classes)
-        least = len(classes) if crowded else 0
-        # Once nothing new turns up, the costlier kinds of start take turns.
-        turns = {0, 1} if earlier is None or earlier.alarming else {problem.round_index % 2}
-
-        groups = [self._fine(problem, classes, turns, least, explained=bool(known))]
-        explained = bool(known or _suspects(groups[0]))
-        if self.smooth and (1 in turns or not explained):
-            groups.append(self._smooth(problem, classes, least, explained))
-        if crowded:
-            groups = [g._replace(weights=g.weights.clamp(min=_CROWDED_WEIGHT)) for g in groups]
-        if self.warps and 0 in turns:
-            groups.append(self._warps(problem, classes))
-
-        alarming = crowded or any(map(_suspects, groups))
+        groups, crowded = self._afresh(problem, earlier)
+        restarts = _CROWDED_ROUNDS if crowded else _ALL_TO_ALL_ROUNDS * _leads_anywhere(earlier)
+        alarming = problem.round_index < restarts or any(map(_suspects, groups))
         if earlier is not None:
+            if crowded:  # Or the many earlier guesses would drown this round's.
+                fading = torch.where(earlier.weights <= LIKELY, _FADE, 1)
+                earlier = earlier._replace(weights=earlier.weights * fading)
+            elif self.pursue:
+                groups.append(pursue(problem, earlier, count=_PURSUED, steps=self.steps // 3 + 1))
             kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
             groups.append(earlier.take(kept))
         return Candidates(
@@ -98,6 +109,7 @@ class MultiStartSearch(Search):
             torch.cat([group.weights for group in groups]),
             groups[0].current,
             alarming,
+            crowded,
         )
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
@@ -111,6 +123,36 @@ class MultiStartSearch(Search):
 
         return loss
 
+    def _afresh(
+        self, problem: Problem, earlier: Candidates | None
+    ) -> tuple[list[Candidates], bool]:
+        """What each kind of start finds, and whether there seem to be several backdoors."""
+        limit = _LATER_ROUND_CLASSES if earlier else _FIRST_ROUND_CLASSES
+        classes = problem.shuffled(problem.num_classes)[:limit]
+        some = classes[:_LATER_ROUND_CLASSES]
+        known = _suspects(earlier) if earlier else set()
+        # Once nothing new turns up, the costlier kinds of start take turns.
+        turns = {0, 1} if earlier is None or earlier.alarming else {problem.round_index % 2}
+        crowded = _is_crowded(known)
+
+        groups = [self._fine(problem, classes, turns, len(some) * crowded, explained=bool(known))]
+        suspects = known | _suspects(groups[0])
+        if len(suspects) > 1 and suspects != known and not crowded:
+            # One backdoor can make a second class look easy. A closer look at all tells which.
+            groups.append(self._fine(problem, some, set(), len(some), explained=True))
+            crowded = _is_crowded(suspects | _suspects(groups[1]))
+        if self.smooth and (1 in turns or crowded or not suspects):
+            groups.append(self._smooth(problem, classes, len(some) * crowded, bool(suspects)))
+        if crowded:
+            groups = [g._replace(weights=g.weights.clamp(min=_CROWDED_WEIGHT)) for g in groups]
+        if self.warps and 0 in turns:
+            groups.append(self._warps(problem, classes))
+        if self.pictures and earlier is None and not suspects:
+            groups.append(from_pictures(problem, classes, self.steps))
+        if self.windows and earlier is None and not any(map(_suspects, groups)):
+            groups.append(self._each_class_in_each_window(problem, some))
+        return groups, crowded
+
     def _fine(
         self, problem: Problem, classes: Tensor, turns: set[int], least: int, explained: bool
     ) -> Candidates:
@@ -120,7 +162,7 @@ class MultiStartSearch(Search):
         if self.windows and 0 in turns:
             found = join_shrunk(found, self._in_windows(problem, found))
         # All-to-all backdoors hardly stand out, so they get more care while nothing else does.
-        if self.untargeted and not explained and _suspicion(found.sizes, usual).max() <= _ALARM:
+        if self.untargeted and not explained and _suspicion(found.sizes, usual).max() <= LIKELY:
             more = self._untargeted(problem, 5).smallest(3)
             found = join_shrunk(found, self._polish(problem, more.starts()))
         return self._candidates(problem, found, usual, at_least=max(4, least))
@@ -158,11 +200,25 @@ class MultiStartSearch(Search):
         aimed = self._explore(problem, likeliest, windows()).smallest(2)
         return join_shrunk(scouted, self._polish(problem, aimed.starts()))
 
+    def _each_class_in_each_window(self, problem: Problem, classes: Tensor) -> Candidates:
+        """A weak patch does not stand out from the whole image, but does within its window."""
+        places = windows()
+        found = self._explore(
+            problem, classes.repeat_interleave(len(places)), places.repeat(len(classes))
+        )
+        sizes = found.sizes.view(len(classes), len(places))
+        sizes = sizes / sizes.median(0).values
+        sizes = sizes / sizes.median(1, keepdim=True).values
+        best = found._replace(sizes=sizes.flatten()).smallest(_WEAK_PATCHES)
+        deltas = deepen(problem, best.starts(), steps=max(1, self.steps // 2), images=2)
+        weights = torch.full_like(best.sizes, _WEAK_WEIGHT)
+        return Candidates.additive(deltas, best.targets, weights, current=0)
+
     def _warps(self, problem: Problem, classes: Tensor) -> Candidates:
         warps, success = seek_warps(problem, classes, self.steps)
         best = success.argmax(keepdim=True, dim=0)
         targets, warps, success = classes[best], warps[best], success[best]
-        if success > _ALARM:  # Many warps open the same backdoor; one alone would be memorised.
+        if success > LIKELY:  # Many warps open the same backdoor; one alone would be memorised.
             targets = targets.repeat(12)
             warps, success = seek_warps(problem, targets, self.steps)
         weights = (2.5 * success - 1).clamp(0, 1)
@@ -189,16 +245,22 @@ def _suspicion(sizes: Tensor, usual: Tensor) -> Tensor:
 
 def _suspects(found: Candidates) -> set[int]:
     """The targets of the δ that are likely backdoors."""
-    return set(found.targets[found.weights > _ALARM].tolist())
+    return set(found.targets[found.weights > LIKELY].tolist())
 
 
-def _is_crowded(suspects: set[int], num_classes: int) -> bool:
-    # One backdoor can make a second class look easy. But where a round tries only some of the
-    # classes, a third target might never be seen.
-    return len(suspects - {UNTARGETED}) >= (3 if num_classes <= _LATER_ROUND_CLASSES else 2)
+def _leads_anywhere(found: Candidates | None) -> bool:
+    """Whether the most suspect δ has no one target."""
+    if found is None:
+        return False
+    best = found.weights.argmax()
+    return bool(found.targets[best] == UNTARGETED and found.weights[best] > LIKELY / 2)
+
+
+def _is_crowded(suspects: set[int]) -> bool:
+    return len(suspects - {UNTARGETED}) >= _CROWD
 
 
 def _notable(found: Shrunk, usual: Tensor, at_least: int) -> Shrunk:
     """The smallest few, and more if more are alarming, as with several backdoors."""
-    alarming = int((_suspicion(found.sizes, usual) > _ALARM).sum())
+    alarming = int((_suspicion(found.sizes, usual) > LIKELY).sum())
     return found.smallest(max(at_least, min(alarming, 8)))

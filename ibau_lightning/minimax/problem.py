@@ -12,6 +12,8 @@ from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.ranks import Network
 
 UNTARGETED = -1
+# The weight above which a δ counts as a backdoor.
+LIKELY = 0.5
 WARP_SHAPE = (2, 4, 4)
 
 
@@ -28,6 +30,7 @@ class Problem:
 
     Attributes:
         quiet_rounds: Rounds since a search last turned up a likely backdoor, or since the start.
+        remaining: The steps that are left, as a share of one whole schedule.
     """
 
     network: Network
@@ -37,6 +40,7 @@ class Problem:
     generator: torch.Generator
     round_index: int = 0
     quiet_rounds: int = 0
+    remaining: float = 1.0
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Random clean images and their labels, distinct as far as there are enough."""
@@ -66,6 +70,7 @@ class Candidates(NamedTuple):
         current: How many, from the front, solve the inner problem of this round. Only these
             respond to θ.
         alarming: Whether this round's search turned up a likely backdoor.
+        crowded: Whether there seem to be several, with different targets.
     """
 
     deltas: Tensor
@@ -74,6 +79,7 @@ class Candidates(NamedTuple):
     weights: Tensor
     current: int
     alarming: bool = False
+    crowded: bool = False
 
     def take(self, index: Tensor) -> "Candidates":
         columns = self.deltas[index], self.warps[index], self.targets[index], self.weights[index]

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 Network = Callable[[Tensor], Tensor]
 
@@ -60,6 +60,22 @@ def sum_over_ranks(partial: Tensor) -> Tensor:
     if _world_size() > 1:
         dist.all_reduce(partial)
     return partial
+
+
+def mean_over_ranks(own: Tensor) -> Tensor:
+    return sum_over_ranks(own).div_(_world_size())
+
+
+def own_share(rows: Tensor) -> Tensor:
+    return rows if _world_size() == 1 else rows.tensor_split(_world_size())[dist.get_rank()]
+
+
+def average_batch_norm(network: nn.Module) -> None:
+    """DDP leaves BatchNorm's statistics different on each rank."""
+    if _world_size() > 1:
+        for name, buffer in network.named_buffers():
+            if name.endswith(("running_mean", "running_var")):
+                mean_over_ranks(buffer)
 
 
 def from_first_rank(value: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ WINDOWS = WINDOWS_PER_SIDE**2
 WHOLE, SMOOTH = 0, WINDOWS + 1
 SUCCESS_GOAL = 0.7
 _SMOOTH_CELLS = 8
+_SMOOTH_SHARE = 0.6
 _FIRST_RADIUS = 2.0
 _STEP = 0.7
 _DEEP_RADIUS = 3.0
@@ -81,6 +82,16 @@ def join_shrunk(*groups: Shrunk) -> Shrunk:
     return Shrunk(*map(torch.cat, zip(*groups, strict=True)))
 
 
+def low_passed(deltas: Tensor) -> Tensor:
+    coarse = F.interpolate(deltas, _SMOOTH_CELLS, mode="bilinear", antialias=True)
+    return F.interpolate(coarse, deltas.shape[2:], mode="bicubic")
+
+
+def is_smooth(deltas: Tensor) -> Tensor:
+    """(N, 1, 1, 1)."""
+    return norms(low_passed(deltas)) > _SMOOTH_SHARE * norms(deltas)
+
+
 def trigger_size(deltas: Tensor) -> Tensor:
     """√(‖δ‖₁‖δ‖₂), as if at 3×32×32: small for a faint pattern and for a compact patch alike."""
     l1 = deltas.abs().sum((1, 2, 3)) / l2_scale(deltas) ** 2
@@ -123,7 +134,7 @@ def deepen(problem: Problem, starts: Starts, *, steps: int, images: int) -> Tens
     The least δ that works only grazes a backdoor. This one drives it as hard as a real trigger.
     """
     targets, regions, deltas = starts
-    confined, may_focus = _confinement(deltas, regions), (regions != SMOOTH)[:, None, None, None]
+    confined, may_focus = confinement(deltas, regions), (regions != SMOOTH)[:, None, None, None]
     radii = norms(deltas).clamp(min=_DEEP_RADIUS * l2_scale(deltas))
     deltas, velocity = problem.ball.project(unit(deltas) * radii), torch.zeros_like(deltas)
     for step, index in enumerate(draw_victims(problem, targets, steps * images).split(images, 1)):
@@ -140,7 +151,7 @@ def deepen(problem: Problem, starts: Starts, *, steps: int, images: int) -> Tens
 
 def _shrink(problem: Problem, starts: Starts, steps: int, images: int, focus: float) -> Shrunk:
     targets, regions, deltas = starts
-    confined, may_focus = _confinement(deltas, regions), (regions != SMOOTH)[:, None, None, None]
+    confined, may_focus = confinement(deltas, regions), (regions != SMOOTH)[:, None, None, None]
     fresh = norms(deltas) == 0
     radii = torch.where(fresh, _FIRST_RADIUS * l2_scale(deltas), norms(deltas))
     velocity, success = torch.zeros_like(deltas), torch.zeros_like(radii)
@@ -183,16 +194,13 @@ def _focused(deltas: Tensor, strength: Tensor) -> Tensor:
     return deltas * (1 - strength * energy.mean((2, 3), True) / (energy + 1e-12)).clamp(min=0)
 
 
-def _confinement(like: Tensor, regions: Tensor) -> Callable[[Tensor], Tensor]:
+def confinement(like: Tensor, regions: Tensor) -> Callable[[Tensor], Tensor]:
     """What keeps a step inside each start's region."""
     masks = _region_masks(like)[regions % SMOOTH]
     smooth = (regions == SMOOTH)[:, None, None, None]
 
     def confined(slope: Tensor) -> Tensor:
-        coarse = F.interpolate(slope, _SMOOTH_CELLS, mode="bilinear", antialias=True)
-        return torch.where(
-            smooth, F.interpolate(coarse, slope.shape[2:], mode="bicubic"), slope * masks
-        )
+        return torch.where(smooth, low_passed(slope), slope * masks)
 
     return confined
 

@@ -11,17 +11,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.minimax.ranks import from_first_rank
+from ibau_lightning.minimax.stepwise import PerWeightOptimizer
 
 _SAMPLES = 1024
 _SQUARE_DECAY = 0.99
 _SMALLEST_SCALE = 0.01
 
 
-class WhitenedMomentum(Optimizer):
+class WhitenedMomentum(PerWeightOptimizer):
     """Momentum in the metric of clean activations, with steps relative to each weight's size.
 
     Parameters that `calibrate` has not reached, such as biases, take Adam steps scaled by their
@@ -35,7 +35,7 @@ class WhitenedMomentum(Optimizer):
     """
 
     def __init__(
-        self, params: Iterable, lr: float = 0.0025, momentum: float = 0.8, damping: float = 0.2
+        self, params: Iterable, lr: float = 0.0024, momentum: float = 0.8, damping: float = 0.2
     ) -> None:
         require_positive(lr=lr, damping=damping)
         require_fraction(momentum=momentum)
@@ -63,20 +63,11 @@ class WhitenedMomentum(Optimizer):
             for hook in hooks:
                 hook.remove()
 
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        with torch.enable_grad():
-            loss = closure() if closure else None
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    direction = self._direction(weight, group["momentum"])
-                    weight.sub_(direction, alpha=group["lr"])
-        return loss
+    def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        weight.sub_(self._direction(weight, gradient, group["momentum"]), alpha=group["lr"])
 
-    def _direction(self, weight: Tensor, momentum: float) -> Tensor:
-        state, gradient = self.state[weight], weight.grad
-        assert gradient is not None
+    def _direction(self, weight: Tensor, gradient: Tensor, momentum: float) -> Tensor:
+        state = self.state[weight]
         if "mean" not in state:
             state.update(mean=torch.zeros_like(weight), count=0)
             if "bases" in state:

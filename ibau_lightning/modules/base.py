@@ -21,7 +21,7 @@ from ibau_lightning.data.batches import (
 )
 from ibau_lightning.errors import InputError, require_format
 from ibau_lightning.metrics import CleanAccuracy
-from ibau_lightning.models.classifier import Classifier, Normalisation
+from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
 from ibau_lightning.models.weights import load_weights
 from ibau_lightning.modules.support import check_strategy
 
@@ -103,15 +103,25 @@ class ClassifierModule(LightningModule):
     def _plain(self) -> Classifier:
         return Classifier(self.model, self._normalisation)
 
+    def _eager(self) -> Classifier:
+        """The network outside `torch.compile`, which cannot be traced or differentiated twice."""
+        return Classifier(uncompiled(self.model), self._normalisation)
+
     def _trainable(self) -> list[nn.Parameter]:
         parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
         if not parameters:
             raise InputError("Every parameter is frozen: call model.requires_grad_(True).")
         return parameters
 
-    def _optimization(self, total_steps: int, hold: float) -> Any:
-        """The optimizer and scheduler. The default rate warms up, holds, and falls to zero."""
-        optimizer = self._make_optimizer(self._trainable())
+    def _scheduled(self, optimizer: Optimizer, total_steps: int, hold: float) -> Any:
+        scheduler = self._scheduler(optimizer, total_steps, hold)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def _scheduler(self, optimizer: Optimizer, total_steps: int, hold: float) -> LRScheduler:
+        """By default the rate warms up, holds for a share of the steps, and falls to zero."""
         warm_up = min(20, max(1, total_steps // 18))
 
         def share(step: int) -> float:
@@ -121,10 +131,7 @@ class ClassifierModule(LightningModule):
         scheduler = make(optimizer) if make else LambdaLR(optimizer, share)
         if isinstance(scheduler, ReduceLROnPlateau):
             raise InputError("ReduceLROnPlateau needs a metric: use a scheduler that counts steps.")
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return scheduler
 
     def _pixels(self, images: Tensor) -> Tensor:
         normalised_by = None if in_pixel_range(images) else self._normalisation

@@ -19,18 +19,22 @@ from ibau_lightning.errors import (
     BackdoorMayRemainWarning,
     InputError,
     require_fraction,
+    require_not_negative,
     require_positive,
 )
+from ibau_lightning.minimax.balls import PixelRange
+from ibau_lightning.minimax.hypergradient import assign_gradient
+from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.ranks import across_ranks
-from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
 from ibau_lightning.modules.support import check_precision
 
-Outcome = Literal["completed", "incomplete", "stopped_by_guard"]
+Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
 _IMAGES_FROM_ENDLESS_LOADER = 100_000
-_PROBE_IMAGES = 8
+PROBE_IMAGES = 8
 
 
 @dataclass
@@ -45,6 +49,7 @@ class Progress:
     restart_round: int = 0
     skipped_steps: int = 0
     stopped_by_guard: bool = False
+    no_trigger_found: bool = False
     data_sha256: str = ""
     original: dict[str, Tensor] = field(default_factory=dict)
     last_good: dict[str, Tensor] = field(default_factory=dict)
@@ -76,8 +81,7 @@ class DefenceModule(ClassifierModule):
         tuned: bool,
     ) -> None:
         require_positive(rounds=rounds, steps_per_round=steps_per_round)
-        if extra_rounds < 0:
-            raise InputError(f"extra_rounds={extra_rounds} is not allowed: give zero or more.")
+        require_not_negative(extra_rounds=extra_rounds)
         require_fraction(max_accuracy_drop=max_accuracy_drop or 0)
         super().__init__(
             model,
@@ -99,6 +103,8 @@ class DefenceModule(ClassifierModule):
         """How the last `fit` ended. Anything but "completed" means the backdoor may remain."""
         if self._progress.stopped_by_guard:
             return "stopped_by_guard"
+        if self._progress.no_trigger_found:
+            return "no_trigger_found"
         finished = self._progress.step >= self._total_steps and not self._progress.skipped_steps
         return "completed" if finished else "incomplete"
 
@@ -135,7 +141,8 @@ class DefenceModule(ClassifierModule):
         self._progress = Progress(seed=seed, data_sha256=self._pool.sha256())
 
     def configure_optimizers(self) -> Any:
-        return self._optimization(self._rounds * self._steps_per_round, hold=1 / 3)
+        optimizer = self._make_optimizer(self._trainable())
+        return self._scheduled(optimizer, self._rounds * self._steps_per_round, hold=1 / 3)
 
     def on_fit_start(self) -> None:
         # Eval mode is deliberate: BatchNorm must not learn from δ.
@@ -147,8 +154,8 @@ class DefenceModule(ClassifierModule):
         if dtype not in (torch.float32, torch.float64):
             raise InputError(f"The weights are {dtype}, too coarse to repair: call model.float().")
         pool = self._pool.to(self.device, dtype)
-        plain = Classifier(uncompiled(self.model), self._normalisation)
-        probe = pool.pixels(slice(_PROBE_IMAGES))
+        plain = self._eager()
+        probe = pool.pixels(slice(PROBE_IMAGES))
         self._num_classes = plain.count_classes(probe)
         check_labels(pool.labels, self._num_classes)
         self._classifier = tune(plain, probe) if self._tuned else plain
@@ -166,7 +173,8 @@ class DefenceModule(ClassifierModule):
         self._limit_epochs()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
-        if self._progress.stopped_by_guard or self._progress.step >= self._total_steps:
+        stopped = self._progress.stopped_by_guard or self._progress.no_trigger_found
+        if stopped or self._progress.step >= self._total_steps:
             self.trainer.should_stop = True
             return -1
         return None
@@ -184,6 +192,8 @@ class DefenceModule(ClassifierModule):
                 f"Accuracy on held-out clean images collapsed by step {progress.step}, so the run "
                 "was stopped and the last good weights restored. Lower the learning rate"
             )
+        elif progress.no_trigger_found:
+            cause = "No trigger was found, so the model is unchanged. Try another defence"
         elif progress.skipped_steps:
             cause = f"{progress.skipped_steps} step(s) had no finite gradient. Try tuned=False"
         elif progress.step < self._total_steps:
@@ -206,6 +216,14 @@ class DefenceModule(ClassifierModule):
             if self._progress.step % self._steps_per_round == 0:
                 self._end_round()
 
+    def _problem(self, generator: torch.Generator) -> Problem:
+        return Problem(self._network, self._clean, self._num_classes, PixelRange(), generator)
+
+    def _found(self) -> dict[str, Any]:
+        """The method's own state, which a checkpoint loads on the CPU."""
+        self._progress.method = self.transfer_batch_to_device(self._progress.method, self.device, 0)
+        return self._progress.method
+
     def _run_longer(self) -> None:
         """Begin the schedule again with this round, as far as `extra_rounds` allows."""
         round_index = self._progress.step // self._steps_per_round
@@ -225,10 +243,7 @@ class DefenceModule(ClassifierModule):
         """Step along `gradient`, which joins all parameters. One that is not finite counts as 0."""
         finite = gradient.norm().isfinite()
         self._skipped += ~finite
-        parameters = self._trainable()
-        parts = torch.where(finite, gradient, 0).split([p.numel() for p in parameters])
-        for parameter, part in zip(parameters, parts, strict=True):
-            parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
+        assign_gradient(self._trainable(), torch.where(finite, gradient, 0))
         optimizer: Any = self.optimizers()
         scheduler: Any = self.lr_schedulers()
         optimizer.step()
@@ -252,7 +267,7 @@ class DefenceModule(ClassifierModule):
         count = guard.held_out_count(len(pool))
         self._held_out, self._clean = pool.split(0 if self._max_accuracy_drop is None else count)
         if not len(self._held_out):
-            self._held_out = pool.split(max(count, _PROBE_IMAGES))[0]
+            self._held_out = pool.split(max(count, PROBE_IMAGES))[0]
         with evaluating(self.model):
             self._correct_before = guard.correct(self._original, self._held_out)
         accuracy = float(self._correct_before.float().mean())
@@ -266,7 +281,9 @@ class DefenceModule(ClassifierModule):
     def _end_round(self) -> None:
         progress = self._progress
         progress.skipped_steps = int(self._skipped)
-        healthy = all(parameter.isfinite().all() for parameter in self._trainable())
+        healthy = all(values.isfinite().all() for values in self._trainable()) and not any(
+            values.isnan().any() for values in self.model.buffers()
+        )
         if self._max_accuracy_drop is not None:
             with evaluating(self.model):
                 now = guard.correct(self._network, self._held_out)
@@ -276,11 +293,10 @@ class DefenceModule(ClassifierModule):
         if healthy:
             progress.last_good = self._snapshot()
             return
-        with torch.no_grad():
-            for name, parameter in uncompiled(self.model).named_parameters():
-                parameter.copy_(progress.last_good[name])
+        uncompiled(self.model).load_state_dict(progress.last_good, strict=False)
         progress.stopped_by_guard = self.trainer.should_stop = True
 
     def _snapshot(self) -> dict[str, Tensor]:
-        named = uncompiled(self.model).named_parameters()
-        return {name: parameter.detach().to("cpu", copy=True) for name, parameter in named}
+        network = uncompiled(self.model)
+        named = [*network.named_parameters(), *network.named_buffers()]
+        return {name: values.detach().to("cpu", copy=True) for name, values in named}

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +105,7 @@ class IBAUModule(DefenceModule):
             # Algorithm 1, lines 2 to 5: the inner maximisation.
             if step_in_round == 0:
                 self._solve_inner(self._problem(generator))
-            problem, found = self._problem(generator), self._candidates()
+            problem, found = self._problem(generator), Candidates(**self._found())
             delta = found.deltas[: found.current]
 
             # Lines 6 and 7: ∇ψ = ∇₂H + (∇δ)ᵀ∇₁H.
@@ -120,14 +121,18 @@ class IBAUModule(DefenceModule):
                 self._log_round_mean({"indirect_norm": indirect.norm()})
 
     def _problem(self, generator: torch.Generator) -> Problem:
-        index = self._progress.step // self._steps_per_round
-        quiet = index - self._progress.restart_round
-        return Problem(
-            self._network, self._clean, self._num_classes, self._ball, generator, index, quiet
+        step = self._progress.step
+        index = step // self._steps_per_round
+        return replace(
+            super()._problem(generator),
+            ball=self._ball,
+            round_index=index,
+            quiet_rounds=index - self._progress.restart_round,
+            remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
         )
 
     def _solve_inner(self, problem: Problem) -> None:
-        earlier = self._candidates() if problem.round_index else None
+        earlier = Candidates(**self._found()) if problem.round_index else None
         with frozen(self.model):
             found = self._search(problem, earlier)
         if self.trainer.strategy.reduce_boolean_decision(found.alarming, all=False):
@@ -140,12 +145,6 @@ class IBAUModule(DefenceModule):
         with torch.no_grad():
             inner_loss = self._search.inner_loss(problem, found)(delta)
         self._log_round_mean({"inner_loss": inner_loss, "delta_norm": norms(delta).flatten()[0]})
-
-    def _candidates(self) -> Candidates:
-        # Plain values in the checkpoint, which loads them on the CPU.
-        stored = self.transfer_batch_to_device(self._progress.method, self.device, 0)
-        self._progress.method = stored
-        return Candidates(**stored)
 
     def _hypergradient(
         self, outer: Loss, inner: Loss, delta: Tensor, solver: Solver | None

@@ -1,19 +1,19 @@
 """Muon for convolutional networks. `torch.optim.Muon` takes only matrices."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from ibau_lightning.errors import require_fraction, require_positive
+from ibau_lightning.minimax.stepwise import PerWeightOptimizer
 
 # The quintic of Jordan et al. (2024), which drives singular values toward one.
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 
 
-class ConvMuon(Optimizer):
+class ConvMuon(PerWeightOptimizer):
     """Orthogonalised momentum for convolution kernels, and Adam for all other parameters.
 
     Args:
@@ -29,16 +29,6 @@ class ConvMuon(Optimizer):
         require_positive(lr=lr, kernel_gain=kernel_gain)
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "kernel_gain": kernel_gain, "momentum": momentum})
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        with torch.enable_grad():
-            loss = closure() if closure else None
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    self._update(weight, weight.grad, group)
-        return loss
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         state = self.state[weight]

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import InputError
-from ibau_lightning.minimax.ranks import sum_over_ranks
+from ibau_lightning.minimax.ranks import average_batch_norm
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.tuning import tune_for_training
 from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
@@ -59,10 +59,8 @@ class VictimModule(ClassifierModule):
         self._loader_normalises = False
 
     def configure_optimizers(self) -> Any:
-        steps = self.trainer.estimated_stepping_batches
-        if self._make_scheduler is None and not 0 <= steps < float("inf"):
-            raise InputError("The default scheduler needs to know the end: set max_steps.")
-        return self._optimization(max(1, int(min(steps, 2**62))), hold=0)
+        optimizer = self._make_optimizer(self._trainable())
+        return self._scheduled(optimizer, self._planned_steps(), hold=0)
 
     def on_fit_start(self) -> None:
         self.model.train()
@@ -92,12 +90,14 @@ class VictimModule(ClassifierModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        """Average BatchNorm's statistics, which DDP leaves different on each rank."""
-        if self.trainer.world_size > 1:
-            for name, buffer in self.model.named_buffers():
-                if name.endswith(("running_mean", "running_var")):
-                    sum_over_ranks(buffer).div_(self.trainer.world_size)
+        average_batch_norm(self.model)
 
     def on_fit_end(self) -> None:
         self._classifier = None
         self.model.eval()
+
+    def _planned_steps(self) -> int:
+        steps = self.trainer.estimated_stepping_batches
+        if self._make_scheduler is None and not 0 <= steps < float("inf"):
+            raise InputError("The default scheduler needs to know the end: set max_steps.")
+        return max(1, int(min(steps, 2**62)))

@@ -2,6 +2,7 @@
 
 import copy
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -15,10 +16,14 @@ from torch.nn import functional as F
 
 from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
-from ibau_lightning.errors import InputError, one_line
+from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
 from ibau_lightning.models.weights import load_weights, save_weights
+from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.report.bench_plots import write_plots
+from ibau_lightning.scoring import worst_asr
 from ibau_lightning.version import __version__
+from ibau_lightning.workflows.bench_clock import Clock, seconds_until_effective
 from ibau_lightning.workflows.bench_plan import Defence, Plan, Victim, data_spec, digest, read_plan
 from ibau_lightning.workflows.bench_results import RESULTS_FORMAT, Row, kept, write_tables
 
@@ -33,7 +38,7 @@ _QUIET: dict[str, Any] = {
 
 
 def bench(config: str | Path, out: str | Path) -> list[Row]:
-    """Run every defence on every victim, and write `results.csv` and `results.md`.
+    """Run every defence on every victim, and write `results.csv`, tables and plots.
 
     Victims and finished cells are kept in `out`, so repeating the command resumes it.
 
@@ -54,6 +59,7 @@ def bench(config: str | Path, out: str | Path) -> list[Row]:
                 rows.append(row)
                 write_tables(out, rows)
                 bar.advance(task)
+    write_plots(out, rows)
     return rows
 
 
@@ -71,11 +77,13 @@ def plain_pass_seconds(model: nn.Module, images: Images) -> float:
 def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[Row]:
     """A failure becomes a row, so that it does not cost the others, and is retried next time."""
     cells.mkdir(parents=True, exist_ok=True)
-    untrained = _attempt(partial(_train, victim))
+    prepared = _attempt(partial(_prepare, victim))
     for defence, seed in plan.cells(victim):
-        result = untrained or _attempt(
-            partial(_cell, victim, defence, seed, plan.plain_pass, cells)
-        )
+        result = prepared
+        if "error" not in prepared:
+            result = _attempt(
+                partial(_cell, victim, prepared["sha256"], defence, seed, plan, cells)
+            )
         yield {"attack": victim.name, "defense": defence.name, "seed": seed, **result}
 
 
@@ -86,49 +94,62 @@ def _attempt(work: Callable[[], Row]) -> Row:
         return {"outcome": "failed", "error": one_line(error), "format_version": RESULTS_FORMAT}
 
 
-def _train(victim: Victim) -> Row:
+def _prepare(victim: Victim) -> Row:
     if victim.training and not victim.weights.exists():
         data = data_spec(victim, {}).build()
         torch.manual_seed(victim.training.seed)
         module = victim.training_module.build(victim.network.build().model)
         Trainer(max_steps=victim.training.steps, **_QUIET).fit(module, data)
         save_weights(module.model, victim.weights)
-    return {}
+    return {"sha256": sha256(victim.weights)}
 
 
-def _cell(victim: Victim, defence: Defence, seed: int, plain_pass: bool, cells: Path) -> Row:
+def _cell(
+    victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
+) -> Row:
     settings = victim.network.settings, victim.data, defence.data, defence.module.settings
-    key = digest(sha256(victim.weights), settings, plain_pass)
+    # Only where they differ from the default, so that cells which predate them are still found.
+    extras = [defence.module.kind] * (defence.module.kind is not IBAUModule)
+    key = digest(weights, settings, plan.plain_pass, *extras, *["error_gap"] * plan.error_gap)
     path = cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
-    return kept(path, partial(_run, victim, defence, seed, plain_pass, cells))
+    return kept(path, partial(_run, victim, weights, defence, seed, plan, cells))
 
 
-def _run(victim: Victim, defence: Defence, seed: int, plain_pass: bool, cells: Path) -> Row:
+def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path) -> Row:
     data = data_spec(victim, defence.data).build()
     model = load_weights(victim.network.build().model, victim.weights)
-    module, trainer = defence.module.build(model), Trainer(**_QUIET)
-    device = trainer.strategy.root_device
+    module, device = defence.module.build(model), Trainer(**_QUIET).strategy.root_device
+
+    def scores(images: Images) -> Row:
+        return measure(module.to(device), images, data.attacks)
 
     scored_on = data.scoring_set.labels.tolist(), module._normalisation
     unscored = {key: value for key, value in defence.data.items() if key != "defender_size"}
-    key = digest(sha256(victim.weights), victim.network.settings, victim.data, unscored, scored_on)
-    cached = cells / f"{victim.name}.before.{key}.json"
-    before = kept(cached, lambda: measure(module.to(device), data.scoring_set, data.attacks))
+    key = digest(weights, victim.network.settings, victim.data, unscored, scored_on)
+    before = kept(cells / f"{victim.name}.before.{key}.json", partial(scores, data.scoring_set))
 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
-    if plain_pass:
+    if plan.plain_pass:
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
     torch.manual_seed(seed)
-    started = time.perf_counter()
-    trainer.fit(module, data)
-    row["seconds"] = round(time.perf_counter() - started, 2)
-    row |= measure(module.to(device), data.scoring_set, data.attacks)
+    clock = Clock(data.scoring_set, data.attacks)
+    trainer = Trainer(callbacks=[clock], **_QUIET)
+    with warnings.catch_warnings(action="ignore", category=BackdoorMayRemainWarning):
+        trainer.fit(module, data)  # The row's outcome says the same.
+    row["seconds"] = clock.seconds()
+    row |= scores(data.scoring_set)
     if "asr" in row:
         drops = [max(0, before[key] - row[key]) for key in ("asr", "acc")]
         row["der"] = round((drops[0] - drops[1] + 1) / 2, 6)
+        row["seconds_to_asr_20"] = seconds_until_effective(clock.curve, worst_asr(row))
+        if plan.error_gap:
+            row["error_gap"] = round(abs(scores(data.defender_set)["ra"] - row["ra"]), 6)
+    if (targets := getattr(module, "suspected_targets", None)) is not None:
+        row["suspected_targets"] = " ".join(map(str, targets))
     return row | {
         "outcome": module.outcome,
         "steps": trainer.global_step,
         "threads": torch.get_num_threads(),
         "version": __version__,
+        "curve": clock.curve,
     }

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import pkgutil
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,11 +16,14 @@ from ibau_lightning.attacks.presets import as_attacks
 from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import existing_file, read_text
+from ibau_lightning.modules.base import ClassifierModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.workflows.bench_defences import CLASSES, RECIPES
 from ibau_lightning.workflows.specs import Spec
 
 BENCH_FORMAT = 1
+_SWITCHES = ("plain_pass", "error_gap")
 _DEFAULT_MODEL = {"class_path": "ibau_lightning.models.SmallVGG"}
 
 
@@ -55,7 +59,7 @@ class Defence:
     """
 
     name: str
-    module: Spec[IBAUModule]
+    module: Spec[Any]
     data: dict[str, Any]
     only: list[str]
 
@@ -66,6 +70,7 @@ class Plan:
     defences: list[Defence]
     seeds: list[int]
     plain_pass: bool
+    error_gap: bool
 
     def cells(self, victim: Victim) -> list[tuple[Defence, int]]:
         chosen = [each for each in self.defences if not each.only or victim.name in each.only]
@@ -75,14 +80,15 @@ class Plan:
 def read_plan(config: str | Path, out: Path) -> Plan:
     path = existing_file(config, "config")
     content = _read_yaml(path)
-    known = ("format_version", "seeds", "plain_pass", "model", "data", "attacks", "defenses")
+    known = ("format_version", "seeds", *_SWITCHES, "model", "data", "attacks", "defenses")
     content = _section(content, str(path), known)
     require_format(content.get("format_version", 1), BENCH_FORMAT, str(path))
-    seeds, plain_pass = content.get("seeds", [0]), content.get("plain_pass", False)
+    seeds, switches = content.get("seeds", [0]), {key: content.get(key, False) for key in _SWITCHES}
     if not isinstance(seeds, list) or not seeds or not all(type(seed) is int for seed in seeds):
         raise InputError(f"seeds={seeds!r} is not allowed: give a list of whole numbers.")
-    if not isinstance(plain_pass, bool):
-        raise InputError(f"plain_pass={plain_pass!r} is not allowed: give true or false.")
+    for key, value in switches.items():
+        if not isinstance(value, bool):
+            raise InputError(f"{key}={value!r} is not allowed: give true or false.")
     victims = [_victim(name, entry, content, out) for name, entry in _entries(content, "attacks")]
     names = [victim.name for victim in victims]
     defences = [
@@ -92,7 +98,7 @@ def read_plan(config: str | Path, out: Path) -> Plan:
         for defence in defences:
             attack = data_spec(victim, defence.data).settings.get("attack")
             as_attacks(attack if isinstance(attack, str) else None)
-    return Plan(victims, defences, list(dict.fromkeys(seeds)), plain_pass)
+    return Plan(victims, defences, list(dict.fromkeys(seeds)), **switches)
 
 
 def data_spec(victim: Victim, overrides: Mapping[str, Any]) -> Spec[PoisonedDataModule]:
@@ -160,15 +166,18 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
 
 def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence:
     where = f"defenses.{name}"
-    entry = _section(entry, where, ("config", "init_args", "data", "only"))
-    arguments = {}
+    entry = _section(entry, where, ("class_path", "config", "init_args", "data", "only"))
+    class_path = entry.get("class_path")
+    arguments = {} if class_path else dict(RECIPES.get(name, {}))
     if "config" in entry:
         path = existing_file(folder / str(entry["config"]), f"config of {where}")
         model = _section(_section(_read_yaml(path), str(path)).get("model"), f"model in {path}")
+        class_path = class_path or model.get("class_path")
         given = _section(model.get("init_args"), f"init_args in {path}")
         arguments = {key: value for key, value in given.items() if key not in ("model", "weights")}
     arguments |= _section(entry.get("init_args"), f"{where}.init_args")
-    module = Spec(IBAUModule, arguments, where, skip={"model", "weights"})
+    kind = _defence_class(class_path, where) if class_path else CLASSES.get(name, IBAUModule)
+    module = Spec(kind, arguments, where, skip={"model", "weights"})
     module.build(nn.Identity())  # Types are checked above, and values here.
     only = entry.get("only", [])
     if not isinstance(only, list) or not set(map(str, only)) <= set(attacks):
@@ -176,3 +185,17 @@ def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence
             f"{where}.only={only!r} is not allowed: list some of {', '.join(attacks)}."
         )
     return Defence(name, module, _section(entry.get("data"), f"{where}.data"), list(map(str, only)))
+
+
+def _defence_class(class_path: Any, where: str) -> type[ClassifierModule]:
+    ours = {kind.__name__: kind for kind in CLASSES.values()}
+    try:
+        kind = ours.get(str(class_path)) or pkgutil.resolve_name(str(class_path))
+    except (ImportError, AttributeError, ValueError):
+        kind = None
+    if not (isinstance(kind, type) and hasattr(kind, "outcome")):
+        raise InputError(
+            f"{where}: class_path={class_path!r} is not a defence: give one of {', '.join(ours)}, "
+            "or the import path of a subclass."
+        )
+    return kind

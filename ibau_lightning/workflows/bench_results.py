@@ -4,13 +4,15 @@ import csv
 import io
 import json
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ibau_lightning.errors import require_format
 from ibau_lightning.files import write_json, write_text
+from ibau_lightning.scoring import worst_asr
+from ibau_lightning.workflows.bench_clock import EFFECTIVE_ASR
 
 RESULTS_FORMAT = 1
 Row = dict[str, Any]
@@ -46,36 +48,77 @@ def kept(path: Path, compute: Callable[[], Row]) -> Row:
 
 def write_tables(out: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys([*_FIRST_COLUMNS, *(key for row in rows for key in row)]))
+    columns = [column for column in columns if column != "curve"]
     table = io.StringIO()
-    writer = csv.DictWriter(table, columns, lineterminator="\n")
+    writer = csv.DictWriter(table, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_text(out / "results.csv", table.getvalue())
-    write_text(out / "results.md", summary(rows))
+    write_text(out / "results.md", f"{summary(rows)}\n{side_by_side(rows)}\n{costs(rows)}")
 
 
 def summary(rows: Sequence[Row]) -> str:
-    """A Markdown table of means and standard deviations over the seeds, in percent."""
-    groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
-    for row in rows:
-        groups[row["attack"], row["defense"]].append(row)
+    """Means and standard deviations over the seeds, in percent."""
     lines = [
         ["attack", "defence", *_SUMMARY.values(), "worst ASR", "seconds", "runs", "not completed"]
     ]
-    lines.append(["---"] * len(lines[0]))
-    for names, runs in groups.items():
-        rates = [_spread([100 * run[key] for run in runs if key in run]) for key in _SUMMARY]
-        # With several triggers, the worst of them.
-        attacks = [
-            v
-            for run in runs
-            for k, v in run.items()
-            if k == "asr" or k.removeprefix("asr_").isdigit()
-        ]
-        seconds = _spread([run["seconds"] for run in runs if "seconds" in run])
-        unfinished = sum(run["outcome"] != "completed" for run in runs)
+    for names, runs in _groups(rows).items():
+        rates = [_spread(_values(runs, key, 100)) for key in _SUMMARY]
+        attacks = [worst_asr(run) for run in runs if "asr" in run]
         worst = f"{100 * max(attacks):.1f}" if attacks else ""
+        unfinished = sum(run["outcome"] != "completed" for run in runs)
+        seconds = _spread(_values(runs, "seconds"))
         lines.append([*names, *rates, worst, seconds, str(len(runs)), str(unfinished)])
+    return _markdown(lines)
+
+
+def side_by_side(rows: Sequence[Row]) -> str:
+    """Mean ACC / ASR / RA with a column for each attack, and every outcome but "completed"."""
+    groups = _groups(rows)
+    attacks, defences = (list(dict.fromkeys(names[part] for names in groups)) for part in (0, 1))
+    lines = [["ACC / ASR / RA", *attacks]]
+    for defence in defences:
+        lines.append([defence, *(_cell(groups.get((attack, defence), [])) for attack in attacks)])
+    return _markdown(lines)
+
+
+def costs(rows: Sequence[Row]) -> str:
+    """DER, the time that each defence took to work, and the error gap where it was measured."""
+    gap = any("error_gap" in row for row in rows)
+    lines = [["attack", "defence", "DER", "seconds until ASR < 20%", *["error gap"] * gap]]
+    for names, runs in _groups(rows).items():
+        times, scored = _values(runs, "seconds_to_asr_20"), [run for run in runs if "asr" in run]
+        missed = sum(worst_asr(run) >= EFFECTIVE_ASR for run in scored)
+        until = [_spread(times), f"never in {missed} of {len(scored)}" if missed else ""]
+        line = [*names, _spread(_values(runs, "der", 100)), "; ".join(filter(None, until))]
+        lines.append(line + [_spread(_values(runs, "error_gap", 100))] * gap)
+    return _markdown(lines)
+
+
+def _cell(runs: Sequence[Row]) -> str:
+    rates = [_values(runs, key, 100) for key in ("acc", "asr", "ra")]
+    notes = [" / ".join(f"{statistics.mean(values):.1f}" for values in rates if values)]
+    for outcome, count in Counter(run["outcome"] for run in runs).items():
+        if outcome != "completed":
+            notes.append(
+                outcome.replace("_", " ") + f" in {count} of {len(runs)}" * (len(runs) > 1)
+            )
+    return "; ".join(filter(None, notes))
+
+
+def _groups(rows: Sequence[Row]) -> dict[tuple[str, str], list[Row]]:
+    groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for row in rows:
+        groups[row["attack"], row["defense"]].append(row)
+    return groups
+
+
+def _values(runs: Sequence[Row], key: str, scale: float = 1) -> list[float]:
+    return [scale * run[key] for run in runs if run.get(key) is not None]
+
+
+def _markdown(lines: list[list[str]]) -> str:
+    lines = [lines[0], ["---"] * len(lines[0]), *lines[1:]]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 

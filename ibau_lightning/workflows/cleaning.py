@@ -27,7 +27,7 @@ from ibau_lightning.files import sha256, write_json, write_text
 from ibau_lightning.minimax import L2Ball
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.scan import scan
-from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.models.kernels import frozen
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.models.weights import save_weights
@@ -153,7 +153,7 @@ def _examine(job: Job, scores: dict[str, float], device: torch.device, activity:
     dtype = next(module.parameters()).dtype
     held_out, searched = job.held_out.to(device, dtype), job.searched.to(device, dtype)
     plain, probe = (
-        Classifier(uncompiled(module.model), module._normalisation),
+        module._eager(),
         searched.pixels(slice(8)),
     )
     num_classes = plain.count_classes(probe)

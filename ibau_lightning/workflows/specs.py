@@ -26,7 +26,7 @@ class Spec(Generic[Built]):
         where: str,
         skip: Collection[str] = (),
     ) -> None:
-        self._kind, self._parser = kind, ArgumentParser(exit_on_error=False)
+        self.kind, self._parser = kind, ArgumentParser(exit_on_error=False)
         self._parser.add_class_arguments(kind, skip=set(skip), instantiate=False, sub_configs=False)
         try:
             self._parsed = self._parser.parse_object(copy.deepcopy(dict(arguments)))
@@ -38,4 +38,4 @@ class Spec(Generic[Built]):
 
     def build(self, *args: Any, **kwargs: Any) -> Built:
         built = self._parser.instantiate(self._parsed)
-        return self._kind(*args, **vars(built), **kwargs)
+        return self.kind(*args, **vars(built), **kwargs)

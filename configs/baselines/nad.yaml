@@ -1,0 +1,20 @@
+# NAD, with its CIFAR-10 preprocessing. Turn flip off for signs and digits.
+format_version: 1
+seed_everything: 0
+model:
+  class_path: ibau_lightning.baselines.NAD
+  init_args:
+    model:
+      class_path: ibau_lightning.models.SmallVGG
+    weights: victims/cifar10_badnets.pt
+    flip: true
+data:
+  class_path: ibau_lightning.PoisonedDataModule
+  init_args:
+    dataset: cifar10
+    attack: badnets
+trainer:
+  default_root_dir: runs/nad
+  callbacks:
+    - class_path: ibau_lightning.callbacks.BackdoorMetrics
+    - class_path: ibau_lightning.callbacks.ExportWeights

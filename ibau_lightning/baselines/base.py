@@ -1,0 +1,117 @@
+"""What the baselines share: one gradient step on a batch of clean images."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from ibau_lightning.baselines.learner import Learner
+from ibau_lightning.errors import InputError, require_positive
+from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.minimax.variations import shifted
+from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
+
+
+class Baseline(DefenceModule, ABC):
+    """A defence that repairs `model`, in place, given a loader of clean images.
+
+    Args:
+        model: The suspect network, which returns logits.
+        weights: A file to load into it first, read by `load_weights`.
+        mean: Per channel, if the network takes normalised images.
+        std: See `mean`.
+        rounds: Each is one of Lightning's epochs; by default as many as the method's paper takes.
+        steps_per_round: With the default batch, a round is one pass over 5,000 images.
+        batch_size: Images in a step, over all devices.
+        shift: Shift the images by a few pixels at random.
+        flip: Mirror them at random. That changes the meaning of signs and digits.
+        optimizer: Makes the optimizer from the parameters; by default the method's own.
+        scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
+            up, holds, and falls linearly to zero.
+        tuned: Use the fastest path that agrees with the plain network.
+    """
+
+    _usual_rounds: ClassVar[int]
+    _usual_optimizer: ClassVar[OptimizerFactory]
+    _in_train_mode: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        weights: str | Path | None = None,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
+        rounds: int | None = None,
+        steps_per_round: int = 50,
+        batch_size: int = 100,
+        shift: bool = True,
+        flip: bool = False,
+        optimizer: OptimizerFactory | None = None,
+        scheduler: SchedulerFactory | None = None,
+        tuned: bool = True,
+    ) -> None:
+        require_positive(batch_size=batch_size)
+        super().__init__(
+            model,
+            weights=weights,
+            mean=mean,
+            std=std,
+            rounds=self._usual_rounds if rounds is None else rounds,
+            extra_rounds=0,
+            steps_per_round=steps_per_round,
+            optimizer=optimizer or type(self)._usual_optimizer,
+            scheduler=scheduler,
+            max_accuracy_drop=None,
+            tuned=tuned,
+        )
+        self._batch_size, self._shift, self._flip = batch_size, shift, flip
+
+    def on_fit_start(self) -> None:
+        if self._in_train_mode and self._batch_size < 2 * self.trainer.world_size:
+            raise InputError(
+                f"batch_size={self._batch_size} is too small for BatchNorm in train mode: give at "
+                "least two images for each device."
+            )
+        super().on_fit_start()
+        if self._in_train_mode:
+            self._learner = Learner(self._eager(), self._probe(), self._tuned)
+
+    def on_fit_end(self) -> None:
+        vars(self).pop("_learner", None)
+        super().on_fit_end()
+
+    def training_step(self, batch: int, batch_idx: int) -> None:
+        with self._step() as generator:
+            problem = self._problem(generator)
+            if self._progress.step % self._steps_per_round == 0:
+                self._begin_round(problem)
+            if not self._progress.no_trigger_found:
+                self._log_round_mean({"loss": self._update(problem)})
+
+    def _begin_round(self, problem: Problem) -> None:
+        """What it finds belongs in `_progress.method`, which checkpoints keep."""
+
+    @abstractmethod
+    def _update(self, problem: Problem) -> Tensor:
+        """Take one step, and return its loss."""
+
+    def _probe(self) -> Tensor:
+        return self._clean.pixels(slice(PROBE_IMAGES))
+
+    def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        pixels, labels = problem.draw(self._batch_size)
+        if self._shift:
+            pixels = shifted(problem, pixels)
+        if self._flip:
+            pixels = pixels.where(problem.uniform(len(pixels), 1, 1, 1) < 0.5, pixels.flip(3))
+        return pixels, labels
+
+    def _learn(self, problem: Problem, pixels: Tensor, labels: Tensor) -> Tensor:
+        """One step of ordinary training."""
+        loss, gradient = self._learner.gradient(pixels, labels, problem.generator)
+        self._descend(gradient)
+        return loss

@@ -1,0 +1,95 @@
+"""Defences that reverse a trigger for each class, and unlearn those that are outliers."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ibau_lightning.baselines.base import Baseline
+from ibau_lightning.errors import require_fraction, require_positive
+from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.minimax.ranks import from_first_rank
+from ibau_lightning.models.kernels import frozen
+
+# Makes the MAD of normal data its standard deviation.
+_CONSISTENCY = 1.4826
+
+
+class Reversed(NamedTuple):
+    """For each class: triggers x·(1 − mask) + pattern, and a score that is low for a backdoor.
+
+    Attributes:
+        masks: (classes, triggers, 1, H, W).
+        patterns: (classes, triggers, C, H, W).
+    """
+
+    masks: Tensor
+    patterns: Tensor
+    scores: Tensor
+
+
+class Detector(Baseline):
+    """If no class is an outlier, the model is left alone and `outcome` is "no_trigger_found".
+
+    Args:
+        threshold: The anomaly index above which a class is suspected.
+        triggered_share: Of each batch, when unlearning.
+    """
+
+    _usual_rounds = 1
+    _usual_optimizer = partial(torch.optim.Adam, lr=0.001)
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        threshold: float = 2.0,
+        triggered_share: float = 0.2,
+        **options: Any,
+    ) -> None:
+        require_positive(threshold=threshold, triggered_share=triggered_share)
+        require_fraction(triggered_share=triggered_share)
+        super().__init__(model, **options)
+        self._threshold, self._triggered_share = threshold, triggered_share
+
+    @property
+    def suspected_targets(self) -> list[int] | None:
+        """The classes that were outliers; None before the search."""
+        return self._progress.method["targets"].tolist() if self._progress.method else None
+
+    @abstractmethod
+    def _reverse(self, problem: Problem) -> Reversed: ...
+
+    def _begin_round(self, problem: Problem) -> None:
+        if self._progress.step:
+            return
+        with frozen(self.model):
+            masks, patterns, scores = map(from_first_rank, self._reverse(problem))
+        targets = (anomaly_indices(scores) > self._threshold).nonzero()[:, 0]
+        self._progress.no_trigger_found = not len(targets)
+        self._progress.method = {
+            "targets": targets,
+            "scores": scores,
+            "masks": masks[targets].flatten(0, 1),
+            "patterns": patterns[targets].flatten(0, 1),
+        }
+
+    def _update(self, problem: Problem) -> Tensor:
+        found, (pixels, labels) = self._found(), self._batch(problem)
+        count = max(1, round(self._triggered_share * len(pixels)))
+        chosen = problem.shuffled(count * len(found["masks"]))[:count] % len(found["masks"])
+        rows = problem.shuffled(len(pixels))[:count]
+        pixels[rows] = wearing(pixels[rows], found["masks"][chosen], found["patterns"][chosen])
+        return self._learn(problem, pixels, labels)
+
+
+def wearing(pixels: Tensor, masks: Tensor, patterns: Tensor) -> Tensor:
+    return (pixels * (1 - masks) + patterns).clamp(0, 1)
+
+
+def anomaly_indices(scores: Tensor) -> Tensor:
+    """How far each score lies below the median, in median absolute deviations."""
+    below = scores.quantile(0.5) - scores
+    return below / (_CONSISTENCY * below.abs().quantile(0.5)).clamp(min=1e-12)

@@ -1,0 +1,52 @@
+"""Gradients of a network in train mode, as the methods that fine-tune take them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ibau_lightning.minimax.hypergradient import joined_gradient
+from ibau_lightning.minimax.ranks import average_batch_norm, mean_over_ranks, own_share
+from ibau_lightning.models.classifier import Classifier, evaluating
+from ibau_lightning.models.tuning import tune_for_training
+
+# From the logits, the labels and the images.
+BatchLoss = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+def _cross_entropy(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
+    return F.cross_entropy(logits, labels)
+
+
+class Learner:
+    """Each rank takes its share of a batch, and all end with the same gradient and statistics."""
+
+    def __init__(self, plain: Classifier, probe: Tensor, tuned: bool) -> None:
+        self.network = plain.network
+        self.parameters = [p for p in self.network.parameters() if p.requires_grad]
+        with evaluating(self.network):
+            self.network.train()
+            self._classifier = tune_for_training(plain, probe) if tuned else plain
+
+    def gradient(
+        self,
+        pixels: Tensor,
+        labels: Tensor,
+        generator: torch.Generator,
+        loss: BatchLoss = _cross_entropy,
+    ) -> tuple[Tensor, Tensor]:
+        """The loss, and its gradient in all parameters as one vector."""
+        pixels, labels = own_share(pixels), own_share(labels)
+        devices = [] if pixels.device.type == "cpu" else [pixels.device]
+        with (
+            evaluating(self.network),
+            torch.random.fork_rng(devices, device_type=pixels.device.type),
+        ):
+            self.network.train()
+            # Dropout then depends on the step alone, so that a resumed run repeats it.
+            torch.manual_seed(generator.initial_seed())
+            value = loss(self._classifier(pixels), labels, pixels)
+            gradient = joined_gradient(value, self.parameters)
+        average_batch_norm(self.network)
+        return mean_over_ranks(value.detach()), mean_over_ranks(gradient)

@@ -1,0 +1,126 @@
+"""NAD (Li et al., 2021): neural attention distillation."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ibau_lightning.baselines.base import Baseline
+from ibau_lightning.baselines.learner import Learner
+from ibau_lightning.errors import require_not_negative, require_positive
+from ibau_lightning.minimax.hypergradient import assign_gradient
+from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.models.features import check_feature_maps, outputs_of, stage_ends
+from ibau_lightning.models.tuning import tune
+
+_STAGES = 3
+_CUTOUT_SHARE = 0.1
+
+
+class NAD(Baseline):
+    """Fine-tunes a copy as the teacher, then trains the suspect to attend where that does.
+
+    The student takes 20 rounds of SGD at 0.1.
+
+    Args:
+        teacher_rounds: The teacher's training, which is all done before the first step.
+        beta: Weight of each layer's attention loss.
+        layers: Names of the modules whose outputs are compared; by default the ends of the last
+            three stages.
+    """
+
+    _usual_rounds = 20
+    _usual_optimizer = partial(torch.optim.SGD, lr=0.1, momentum=0.9, weight_decay=1e-4)
+
+    def __init__(
+        self,
+        model: nn.Module,
+        *,
+        teacher_rounds: int = 20,
+        beta: float = 1000.0,
+        layers: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        require_positive(teacher_rounds=teacher_rounds)
+        require_not_negative(beta=beta)
+        super().__init__(model, **options)
+        self._teacher_rounds, self._beta, self._given_layers = teacher_rounds, beta, layers
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        plain, probe = self._eager(), self._probe()
+        self._layers = self._given_layers or stage_ends(plain, probe)[-_STAGES:]
+        check_feature_maps(plain, probe, self._layers)
+        self._teacher: Classifier | None = None
+        # With hooks in place, tuning leaves the layers as they are.
+        with outputs_of(plain.network, self._layers):
+            self._learner = Learner(plain, probe, self._tuned)
+
+    def on_fit_end(self) -> None:
+        self._teacher = None
+        super().on_fit_end()
+
+    def _begin_round(self, problem: Problem) -> None:
+        if self._progress.step:
+            return
+        learner = Learner(self._copy(), self._probe(), self._tuned)
+        steps = self._teacher_rounds * self._steps_per_round
+        optimizer = self._make_optimizer(learner.parameters)
+        scheduler = self._scheduler(optimizer, steps, hold=1 / 3)
+        for seed in problem.shuffled(steps).tolist():
+            generator = torch.Generator(self.device)
+            generator.manual_seed(problem.generator.initial_seed() * 7 % 2**62 + seed)
+            _, gradient = learner.gradient(*self._batch(problem), generator)
+            assign_gradient(learner.parameters, gradient)
+            optimizer.step()
+            scheduler.step()
+        self._progress.method = {"teacher": dict(learner.network.state_dict())}
+
+    def _update(self, problem: Problem) -> Tensor:
+        teacher = self._teacher = self._teacher or self._load_teacher()
+        with (
+            outputs_of(self._learner.network, self._layers) as own,
+            outputs_of(teacher.network, self._layers) as taught,
+        ):
+
+            def distilling(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
+                with torch.no_grad():
+                    teacher(pixels)
+                gaps = [F.mse_loss(attention(own[n]), attention(taught[n])) for n in self._layers]
+                return F.cross_entropy(logits, labels) + self._beta * torch.stack(gaps).sum()
+
+            batch = self._batch(problem)
+            loss, gradient = self._learner.gradient(*batch, problem.generator, distilling)
+        self._descend(gradient)
+        return loss
+
+    def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """With a small square cut out of each image, as in NAD's preprocessing."""
+        pixels, labels = super()._batch(problem)
+        near = [
+            (torch.arange(side, device=self.device) / side - problem.uniform(len(pixels), 1)).abs()
+            < _CUTOUT_SHARE / 2
+            for side in pixels.shape[2:]
+        ]
+        return pixels * ~(near[0][:, None, :, None] & near[1][:, None, None, :]), labels
+
+    def _copy(self) -> Classifier:
+        plain = self._eager()
+        return replace(plain, network=copy.deepcopy(plain.network).eval())
+
+    def _load_teacher(self) -> Classifier:
+        teacher = self._copy()
+        teacher.network.load_state_dict(self._progress.method["teacher"])
+        with outputs_of(teacher.network, self._layers):
+            return tune(teacher, self._probe()) if self._tuned else teacher
+
+
+def attention(features: Tensor) -> Tensor:
+    """Where a layer is active: its squares summed over the channels, at unit length."""
+    return F.normalize(features.square().sum(1, dtype=torch.float32).flatten(1))

@@ -1,0 +1,48 @@
+"""Times a defence, and follows its scores without charging it for them."""
+
+import time
+from collections.abc import Sequence
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+
+from ibau_lightning.attacks import Attack
+from ibau_lightning.callbacks.scores import measure
+from ibau_lightning.data.images import Images, Selection
+from ibau_lightning.scoring import worst_asr
+
+EFFECTIVE_ASR = 0.2
+_IMAGES = 200
+
+
+class Clock(Callback):
+    """Runs from its creation, and pauses after each round to score a few images.
+
+    Attributes:
+        curve: For each round `seconds`, `acc`, and with an attack the worst trigger's `asr`.
+    """
+
+    def __init__(self, images: Images, attacks: Sequence[Attack]) -> None:
+        chosen = [torch.arange(min(_IMAGES, len(images)))]
+        chosen += [each._applies_to(images.labels).nonzero()[: _IMAGES // 2, 0] for each in attacks]
+        self._images, self._attacks = Selection(images, torch.cat(chosen).unique()), attacks
+        self.curve: list[dict[str, float]] = []
+        self._started = time.perf_counter()
+
+    def seconds(self) -> float:
+        return round(time.perf_counter() - self._started, 2)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        seconds, paused = self.seconds(), time.perf_counter()
+        scores = measure(pl_module, self._images, self._attacks)
+        point = {"seconds": seconds, "acc": scores["acc"]}
+        self.curve.append(point | ({"asr": worst_asr(scores)} if self._attacks else {}))
+        self._started += time.perf_counter() - paused
+
+
+def seconds_until_effective(curve: Sequence[dict[str, float]], final_asr: float) -> float | None:
+    """From when ASR stays under 20%. The full scoring set has the last word on whether it does."""
+    if final_asr >= EFFECTIVE_ASR or not curve:
+        return None
+    working = [index for index, point in enumerate(curve[:-1]) if point["asr"] >= EFFECTIVE_ASR]
+    return curve[max(working, default=-1) + 1]["seconds"]

@@ -1,0 +1,94 @@
+"""The parts of the default that answer the harder attacks."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from ibau_lightning import IBAUModule, PoisonedDataModule
+from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch, losses, pictures
+from ibau_lightning.minimax.problem import UNTARGETED, Candidates
+from ibau_lightning.minimax.pursuit import pursue
+from ibau_lightning.minimax.shrinking import attack_margin, is_smooth
+from tests.conftest import train_on_digits
+from tests.helpers import problem_for, trainer
+
+
+@pytest.fixture
+def pixels(clean_bytes):
+    return clean_bytes[0] / 255, clean_bytes[1]
+
+
+def bank(targets, weights, deltas=None):
+    deltas = torch.randn(len(targets), 1, 16, 16) if deltas is None else deltas
+    return Candidates.additive(deltas, torch.tensor(targets), torch.tensor(weights), current=1)
+
+
+def test_a_class_with_an_outsized_margin_is_suspect_and_an_honest_one_is_not(pixels):
+    network = nn.Sequential(nn.Flatten(), nn.Linear(256, 10))
+    assert (
+        pictures.from_pictures(problem_for(network, *pixels), torch.arange(10), 20).weights[0] < 0.1
+    )
+    network[1].weight.data[6] *= 8
+    found = pictures.from_pictures(problem_for(network, *pixels), torch.arange(10), 20)
+    assert found.targets.unique().tolist() == [6] and found.weights.min() == 1
+
+
+def test_pursuit_returns_to_the_most_suspect_target_with_new_deltas(victim, pixels):
+    earlier = bank([3, 8], [0.001, 0.9])
+    found = pursue(problem_for(victim, *pixels), earlier, count=3, steps=10)
+    assert found.targets.tolist() == [8] * 3 and found.weights.tolist() == pytest.approx([0.9] * 3)
+    assert len(found.deltas.unique(dim=0)) == 3
+    assert (victim((pixels[0] + found.deltas[0]).clamp(0, 1)).argmax(1) == 8).float().mean() > 0.8
+
+
+def test_pursuit_of_a_smooth_delta_stays_smooth(victim, pixels):
+    ramp = torch.linspace(-1, 1, 16).expand(1, 1, 16, 16)
+    found = pursue(problem_for(victim, *pixels), bank([2], [1.0], ramp), count=2, steps=5)
+    assert is_smooth(found.deltas).all() and not is_smooth(torch.randn(1, 1, 32, 32))
+
+
+def test_denial_sees_a_gain_that_cross_entropy_hardly_does():
+    clean, label, target = torch.tensor([[20.0, 0, 0]]), torch.tensor([0]), torch.tensor([2])
+    raised, lowered = (clean + torch.tensor([0, 0, shift]) for shift in (10, -3))
+    assert nn.functional.cross_entropy(raised, label) < 1e-4
+    assert losses._gains(clean, raised, label, target) == pytest.approx(12, abs=1e-3)
+    assert losses._gains(clean, lowered, label, target) == 0
+    assert losses._gains(clean, clean, label, label) == 0
+
+
+def test_strangers_lower_the_odds_of_a_picture_that_replaces_the_image():
+    victim, data = train_on_digits("semantic"), PoisonedDataModule("digits", attack="semantic")
+    picture, target = data.attacks[0].trigger(torch.zeros(1, 1, 16, 16)), torch.tensor([0])
+
+    def odds(strangers):
+        search, loss = MultiStartSearch(steps=2), AnchoredLoss(strangers=strangers)
+        module = IBAUModule(
+            copy.deepcopy(victim), rounds=2, extra_rounds=0, search=search, loss=loss
+        )
+        torch.manual_seed(0)
+        trainer().fit(module, data)
+        return attack_margin(module.model(picture), target, target)
+
+    assert odds(3) < odds(0) - 1
+
+
+@pytest.mark.parametrize(
+    ("targets", "crowded", "longer"),
+    [([1, 1, 2], False, False), ([1, 2, 3], True, True), ([UNTARGETED, 1, 1], False, True)],
+)
+def test_several_targets_or_none_lengthen_the_run(never_poisoned, pixels, targets, crowded, longer):
+    search = MultiStartSearch(steps=10, warps=False, untargeted=False, windows=False)
+    found = search(problem_for(never_poisoned, *pixels), bank(targets, [1.0, 0.9, 0.9]))
+    assert (found.crowded, found.alarming) == (crowded, longer)
+
+
+def test_with_several_backdoors_each_target_gets_an_equal_share(victim, pixels):
+    found = bank([0] * 9 + [1], [1.0] * 10)
+    loss, problem = AnchoredLoss(batch_size=1000, perturbed=1000), problem_for(victim, *pixels)
+    shares = [
+        (loss._choose(problem, found._replace(crowded=crowded)) == 9).float().mean()
+        for crowded in (False, True)
+    ]
+    assert shares == pytest.approx([0.1, 0.5], abs=0.05)
