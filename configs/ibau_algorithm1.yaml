@@ -28,7 +28,7 @@ model:
         limit: null
     optimizer:
       class_path: torch.optim.SGD
-      init_args: {lr: 0.001}
+      init_args: {lr: 0.001, momentum: 0}
     scheduler:
       class_path: torch.optim.lr_scheduler.ConstantLR
       init_args: {factor: 1.0}

@@ -12,7 +12,7 @@ from ibau_lightning.workflows import bench, bench_plan
 from ibau_lightning.workflows.bench_clock import seconds_until_effective
 from ibau_lightning.workflows.bench_defences import CLASSES, RECIPES
 from ibau_lightning.workflows.bench_results import costs, side_by_side, summary
-from tests.helpers import SHORT_DEFENCE
+from tests.helpers import SHORT_DEFENCE, TinyNet
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 BENCHMARKS = sorted((CONFIGS / "bench").rglob("*.yaml"))
@@ -173,3 +173,9 @@ def test_the_tables_hide_neither_a_failed_seed_nor_a_live_trigger():
     rows = [run | {"seconds_to_asr_20": 4}, run | {"asr_3": 0.5}, failed]
     assert side_by_side(rows).splitlines()[2] == "| d | 80.0 / 10.0 / 70.0; failed in 1 of 3 |"
     assert costs(rows).splitlines()[2] == "| a | d |  | 4.0; never in 1 of 2 |"
+
+
+def test_algorithm_1_takes_plain_steps(files):
+    write_plan(defenses={"ibau_algorithm1": {}})
+    module = bench_plan.read_plan("plan.yaml", Path("out")).defences[0].module.build(TinyNet())
+    assert module._make_optimizer(module.parameters()).defaults["momentum"] == 0

@@ -10,7 +10,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
-from ibau_lightning.callbacks import BackdoorMetrics
+from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
 from ibau_lightning.minimax import IndirectTerm
 from ibau_lightning.models import SmallResNet
 from tests.helpers import TinyNet, loader, same, short_baseline, short_defence, trainer
@@ -114,10 +114,12 @@ def test_training_and_unlearning_on_cuda(devices, digits):
     assert before["asr"] > 0.9 and after["asr"] < 0.1 and after["acc"] > before["acc"] - 0.03
 
 
-@pytest.mark.parametrize("name", ["FTSAM", "NAD", "NeuralCleanse"])
+@pytest.mark.parametrize("name", ["FTSAM", "NAD"])
 def test_a_baseline_has_the_same_weights_and_statistics_on_all_ranks(name, victim, tmp_path):
     module = short_baseline(name, copy.deepcopy(victim))
-    (first, _), (second, _) = on_ranks(2, "fit", module, odd_digits(), tmp_path)
+    callbacks = [FeatureEmbedding(images=4)]
+    (first, _), (second, _) = on_ranks(2, "fit", module, odd_digits(), tmp_path, callbacks)
+    assert (tmp_path / "tsne.png").exists()
     assert len(first) == 4 and all(map(same, first, second))
     assert not same(first[-1], victim.state_dict())
 

@@ -78,9 +78,12 @@ def test_strangers_lower_the_odds_of_a_picture_that_replaces_the_image():
     ("targets", "crowded", "longer"),
     [([1, 1, 2], False, False), ([1, 2, 3], True, True), ([UNTARGETED, 1, 1], False, True)],
 )
-def test_several_targets_or_none_lengthen_the_run(never_poisoned, pixels, targets, crowded, longer):
+def test_several_targets_or_none_lengthen_the_run(pixels, targets, crowded, longer):
+    even = nn.Sequential(nn.Flatten(), nn.Linear(256, 10))
+    even[1].weight.data = nn.functional.normalize(torch.randn(10, 256)) * 3
+    even[1].bias.data = -even[1].weight.data @ pixels[0].mean(0).flatten()
     search = MultiStartSearch(steps=10, warps=False, untargeted=False, windows=False)
-    found = search(problem_for(never_poisoned, *pixels), bank(targets, [1.0, 0.9, 0.9]))
+    found = search(problem_for(even, *pixels), bank(targets, [1.0, 0.9, 0.9]))
     assert (found.crowded, found.alarming) == (crowded, longer)
 
 

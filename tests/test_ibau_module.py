@@ -306,3 +306,19 @@ def test_no_data_and_nothing_to_train_are_named(victim, clean_bytes):
         trainer().fit(IBAUModule(victim))
     with pytest.raises(InputError, match="frozen"):
         trainer().fit(IBAUModule(victim.requires_grad_(False)), loader(*clean_bytes))
+
+
+def test_a_checkpoint_without_the_optional_keys_resumes(victim, digits):
+    first = trainer(max_epochs=1)
+    with pytest.warns(BackdoorMayRemainWarning):
+        first.fit(short_defence(victim), digits)
+    first.save_checkpoint("half.ckpt")
+    checkpoint = torch.load("half.ckpt", weights_only=True)
+    state = checkpoint["state_dict"]["_extra_state"]
+    del state["no_trigger_found"], state["method"]["crowded"]
+    for key in ("original", "last_good"):
+        state[key] = {name: state[key][name] for name, _ in victim.named_parameters()}
+    torch.save(checkpoint, "half.ckpt")
+    module = short_defence(victim)
+    trainer().fit(module, digits, ckpt_path="half.ckpt", weights_only=True)
+    assert module.outcome == "completed"

@@ -116,3 +116,10 @@ def test_the_built_in_networks_have_the_published_keys():
     parts = ("bn1", "conv1", "bn2", "conv2")
     blocks = {f"layer{s}.{b}.{part}" for s in (1, 2, 3, 4) for b in (0, 1) for part in parts}
     assert layers == {"conv1", "linear", *blocks, *(f"layer{s}.0.shortcut.0" for s in (2, 3, 4))}
+
+
+@pytest.mark.parametrize(("side", "lowered"), [(1, False), (4, True)])
+def test_a_strided_convolution_on_one_pixel_keeps_full_precision(side, lowered, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.models.tuning.has_bfloat16", lambda device: True)
+    network = nn.Sequential(nn.Conv2d(3, 8, 3, 2, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    assert tuning.tune(Classifier(network), torch.rand(4, 3, side, side)).bfloat16 == lowered

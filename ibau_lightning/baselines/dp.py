@@ -1,5 +1,6 @@
 """Differentially private training as a defence (Du et al., 2020), through Opacus."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -92,6 +93,9 @@ class DPTraining(VictimModule):
         from opacus import GradSampleModule
 
         super().on_fit_start()
+        # Both are deliberate: BatchNorm is held, and the images need no gradient.
+        warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
+        warnings.filterwarnings("ignore", "Full backward hook is firing")
         # Opacus's hooks cannot see through a layer that overwrites its input.
         self._in_place = [part for part in self.model.modules() if getattr(part, "inplace", False)]
         for layer in self._in_place:

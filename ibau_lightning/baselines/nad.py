@@ -74,7 +74,7 @@ class NAD(Baseline):
         optimizer = self._make_optimizer(learner.parameters)
         scheduler = self._scheduler(optimizer, steps, hold=1 / 3)
         for seed in problem.shuffled(steps).tolist():
-            generator = torch.Generator(self.device)
+            generator = torch.Generator(self.device)  # Seeds this step's dropout.
             generator.manual_seed(problem.generator.initial_seed() * 7 % 2**62 + seed)
             _, gradient = learner.gradient(*self._batch(problem), generator)
             assign_gradient(learner.parameters, gradient)

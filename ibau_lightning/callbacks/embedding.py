@@ -8,7 +8,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from sklearn.manifold import TSNE
 from torch import Tensor
 
 from ibau_lightning.callbacks.export import log_folder
@@ -53,6 +52,7 @@ class FeatureEmbedding(Callback):
                 "PoisonedDataModule with an attack."
             )
         last_linear(pl_module.model)
+        self._path = log_folder(trainer) / "tsne.png"  # Here, since all ranks must ask together.
         clean, labels = next(data.scoring_set.batches(self._count))
         triggered, true = [], [labels]
         for turn, attack in enumerate(data.attacks):
@@ -73,7 +73,7 @@ class FeatureEmbedding(Callback):
             return
         features = {"before": self._before, "after": self._features(pl_module)}
         self.figure = _figure(features, self._labels, self._triggered)
-        with atomic_path(log_folder(trainer) / "tsne.png") as partial:
+        with atomic_path(self._path) as partial:
             self.figure.savefig(partial, format="png", dpi=110)
         kinds = [list(_MARKERS)[flag] for flag in self._triggered.tolist()]
         metadata = list(zip(self._labels.tolist(), kinds, strict=True))
@@ -102,6 +102,8 @@ class FeatureEmbedding(Callback):
 
 
 def _figure(features: dict[str, Tensor], labels: Tensor, triggered: Tensor) -> Figure:
+    from sklearn.manifold import TSNE  # Slow to import, and seldom needed.
+
     classes = int(labels.max()) + 1
     palette = colormaps["tab10"] if classes <= 10 else colormaps["turbo"].resampled(classes)
     figure = Figure((10, 4.6), layout="constrained")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 
 import torch
@@ -31,9 +32,8 @@ def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifie
     With `exact`, precision is not lowered, so that the result can be used for scoring.
     """
     with evaluating(plain.network):
-        with torch.no_grad():
-            expected = plain(pixels)
-        for candidate in _candidates(plain, pixels, exact):
+        expected, strides_over_a_point = _first_pass(plain, pixels)
+        for candidate in _candidates(plain, pixels, exact or strides_over_a_point):
             try:
                 if _agrees(candidate, pixels, expected):
                     return candidate
@@ -53,6 +53,24 @@ def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
     )
     twin = _twin(plain.network, pixels) if known else None
     return replace(plain, bfloat16=tuned.bfloat16) if twin is None else replace(tuned, network=twin)
+
+
+@torch.no_grad()
+def _first_pass(plain: Classifier, pixels: Tensor) -> tuple[Tensor, bool]:
+    """The logits, and whether a strided convolution gets an input one pixel across.
+
+    In bfloat16 on the CPU, torch 2.14 now and then returns garbage as such a layer's gradient.
+    """
+    sides: list[int] = []
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        sides.extend(side for given in inputs for side in given.shape[2:])
+
+    with ExitStack() as hooks:
+        for layer in uncompiled(plain.network).modules():
+            if type(layer) is nn.Conv2d and max(layer.stride) > 1:
+                hooks.enter_context(layer.register_forward_pre_hook(note))
+        return plain(pixels), 1 in sides
 
 
 def _twin(network: nn.Module, pixels: Tensor) -> nn.Module | None:
@@ -75,6 +93,8 @@ def _candidates(plain: Classifier, pixels: Tensor, exact: bool) -> Iterator[Clas
 
 
 def _agrees(candidate: Classifier, pixels: Tensor, expected: Tensor) -> bool:
+    with torch.no_grad():  # Hooks can give a tensor another layout than when there is a graph.
+        candidate(pixels[:2])
     with torch.inference_mode(False), torch.enable_grad():
         pixels = pixels.clone().requires_grad_()
         logits = candidate(pixels)

@@ -44,7 +44,7 @@ RECIPES: dict[str, dict[str, Any]] = {
         "search": _part("GradientAscent", steps=10, step_size=0.1),
         "ball": _part("L2Ball", radius=10),
         "loss": _part("PerturbedCrossEntropy"),
-        "optimizer": _part("torch.optim.SGD", lr=0.001),
+        "optimizer": _part("torch.optim.SGD", lr=0.001, momentum=0),
     },
     "ibau_released": {
         **_AS_IN_THE_PAPER,

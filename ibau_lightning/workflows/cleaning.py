@@ -152,10 +152,7 @@ def _examine(job: Job, scores: dict[str, float], device: torch.device, activity:
     module = job.module
     dtype = next(module.parameters()).dtype
     held_out, searched = job.held_out.to(device, dtype), job.searched.to(device, dtype)
-    plain, probe = (
-        module._eager(),
-        searched.pixels(slice(8)),
-    )
+    plain, probe = module._eager(), searched.pixels(slice(8))
     num_classes = plain.count_classes(probe)
     with evaluating(module), Progress(disable=not job.progress) as bar:
         correct = guard.correct(tune(plain, probe, exact=True), held_out)
