@@ -49,6 +49,17 @@ def victim(_trained_victim):
 
 
 @pytest.fixture(scope="session")
+def _trained_replaced():
+    return train_on_digits("semantic")
+
+
+@pytest.fixture
+def replaced(_trained_replaced):
+    """A TinyNet that gives class 0 to one whole picture."""
+    return copy.deepcopy(_trained_replaced)
+
+
+@pytest.fixture(scope="session")
 def _trained_clean():
     return train_on_digits(None)
 

@@ -11,7 +11,7 @@ from torch import nn
 
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
-from ibau_lightning.minimax import IndirectTerm
+from ibau_lightning.minimax import IndirectTerm, MultiStartSearch
 from ibau_lightning.models import SmallResNet
 from tests.helpers import TinyNet, loader, same, short_baseline, short_defence, trainer
 
@@ -64,6 +64,18 @@ def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
         assert same(left, right)
         torch.testing.assert_close(left, expected, rtol=0, atol=1e-7)
     assert first_metrics == second_metrics == pytest.approx(metrics, rel=1e-5)
+
+
+def test_two_ranks_unlearn_the_same_imprints_as_one(replaced, tmp_path):
+    runs = {}
+    for ranks in (1, 2):
+        search = MultiStartSearch(steps=20, windows=False, warps=False, smooth=False)
+        module = short_defence(copy.deepcopy(replaced).double(), rounds=1, search=search)
+        runs[ranks] = on_ranks(ranks, "fit", module, odd_digits(), tmp_path)
+        assert module._progress.method["imprinted"] == 0
+    ((alone, _),), ((first, _), (second, _)) = runs[1], runs[2]
+    assert same(first[-1], second[-1])
+    torch.testing.assert_close(first[-1], alone[-1], rtol=0, atol=1e-7)
 
 
 def test_metrics_on_a_set_of_odd_size_equal_those_of_one_rank(tmp_path):

@@ -1,18 +1,14 @@
 """The parts of the default that answer the harder attacks."""
 
-import copy
-
 import pytest
 import torch
 from torch import nn
 
-from ibau_lightning import IBAUModule, PoisonedDataModule
 from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch, losses, pictures
 from ibau_lightning.minimax.problem import UNTARGETED, Candidates
 from ibau_lightning.minimax.pursuit import pursue
-from ibau_lightning.minimax.shrinking import attack_margin, is_smooth
-from tests.conftest import train_on_digits
-from tests.helpers import problem_for, trainer
+from ibau_lightning.minimax.shrinking import is_smooth
+from tests.helpers import problem_for
 
 
 @pytest.fixture
@@ -56,22 +52,6 @@ def test_denial_sees_a_gain_that_cross_entropy_hardly_does():
     assert losses._gains(clean, raised, label, target) == pytest.approx(12, abs=1e-3)
     assert losses._gains(clean, lowered, label, target) == 0
     assert losses._gains(clean, clean, label, label) == 0
-
-
-def test_strangers_lower_the_odds_of_a_picture_that_replaces_the_image():
-    victim, data = train_on_digits("semantic"), PoisonedDataModule("digits", attack="semantic")
-    picture, target = data.attacks[0].trigger(torch.zeros(1, 1, 16, 16)), torch.tensor([0])
-
-    def odds(strangers):
-        search, loss = MultiStartSearch(steps=2), AnchoredLoss(strangers=strangers)
-        module = IBAUModule(
-            copy.deepcopy(victim), rounds=2, extra_rounds=0, search=search, loss=loss
-        )
-        torch.manual_seed(0)
-        trainer().fit(module, data)
-        return attack_margin(module.model(picture), target, target)
-
-    assert odds(3) < odds(0) - 1
 
 
 @pytest.mark.parametrize(

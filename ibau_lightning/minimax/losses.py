@@ -12,9 +12,9 @@ from ibau_lightning.errors import (
     require_not_negative,
     require_positive,
 )
-from ibau_lightning.minimax import pictures, variations
+from ibau_lightning.minimax import imprints, variations
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import LIKELY, Candidates, Problem, perturbed
+from ibau_lightning.minimax.problem import Candidates, Problem, perturbed
 from ibau_lightning.minimax.ranks import Network
 from ibau_lightning.minimax.shrinking import attack_margin
 from ibau_lightning.minimax.warps import warped
@@ -26,10 +26,9 @@ _SOFT_CAP = 5.0
 _LEAST_TOTAL = 1.0
 # In log odds. The real trigger is stronger than δ, so merely cancelling δ would leave some of it.
 _OVERSHOOT = 2.0
-_STRANGER_MARGIN = 3.0
-_STRANGER_WEIGHT = 0.04
-# While no δ is a likely backdoor, a replaced image is the likelier.
-_UNEXPLAINED_STRANGER_WEIGHT = 0.16
+_IMPRINTS = 3
+_IMPRINT_MARGIN = 10.0
+_IMPRINT_WEIGHT = 0.04
 # Over this last share of the schedule the unlearning fades, and the clean term wins accuracy back.
 _FADING_SHARE = 0.6
 
@@ -106,8 +105,6 @@ class AnchoredLoss(OuterLoss):
         noise_share: Share of the perturbed images that get mostly noise, late in the run.
         augment_below: With fewer clean images than this, shift them and blend them in pairs.
         denial: Weight of the term that asks δ to lower the odds of its target.
-        strangers: Random pictures in a step, on which the original's answer is unlearned. This is
-            against a trigger that replaces the whole image.
     """
 
     def __init__(
@@ -122,12 +119,11 @@ class AnchoredLoss(OuterLoss):
         noise_share: float = 0.5,
         augment_below: int = 1000,
         denial: float = 0.06,
-        strangers: int = 3,
     ) -> None:
         super().__init__(batch_size, perturbed)
         require_positive(weight=weight)
         require_fraction(label_share=label_share, noise_share=noise_share)
-        require_not_negative(suspect_weight=suspect_weight, denial=denial, strangers=strangers)
+        require_not_negative(suspect_weight=suspect_weight, denial=denial)
         self.weight = weight
         self.suspect_weight = suspect_weight
         self.label_share = label_share
@@ -135,17 +131,17 @@ class AnchoredLoss(OuterLoss):
         self.noise_share = noise_share
         self.augment_below = augment_below
         self.denial = denial
-        self.strangers = strangers
 
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
         pixels, labels = problem.draw(self.batch_size)
         answers = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
         if len(problem.clean.labels) < self.augment_below:
             pixels, answers = variations.shifted_and_mixed(problem, pixels, answers)
-        unknown = pictures.strangers(problem, self.strangers) if self.strangers else pixels[:0]
         with torch.no_grad():
-            known, said = original(torch.cat([pixels, unknown])).split([len(pixels), len(unknown)])
-        answers = known.softmax(1).lerp(answers, self.label_share)
+            answers = original(pixels).softmax(1).lerp(answers, self.label_share)
+        pictures = pixels[:0]
+        if found.imprints is not None:
+            pictures = imprints.varied(problem, found.imprints, _IMPRINTS)
 
         chosen = self._choose(problem, found)
         # An unlearned backdoor costs no accuracy; robustness to noise or to an ordinary δ does.
@@ -154,8 +150,6 @@ class AnchoredLoss(OuterLoss):
         calm = problem.quiet_rounds >= _ROUNDS_BEFORE_NOISE and not found.crowded
         noisy = int(self.noise_share * self.perturbed) if calm else 0
         weights[:noisy] = self.weight
-        explained = found.weights.max() > LIKELY
-        strangeness = torch.where(explained, _STRANGER_WEIGHT, _UNEXPLAINED_STRANGER_WEIGHT)
         moved = warped(pixels[: self.perturbed], found.warps[chosen])
 
         def loss(current: Tensor) -> Tensor:
@@ -164,12 +158,13 @@ class AnchoredLoss(OuterLoss):
                 deltas = variations.amplified(problem, deltas)
             deltas = torch.cat([variations.noisy(problem, deltas[:noisy]), deltas[noisy:]])
             changed = perturbed(moved, problem.ball.project(deltas))
-            parts = [pixels, changed, unknown]
-            clean, attacked, strange = problem.network(torch.cat(parts)).split([*map(len, parts)])
+            parts = [pixels, changed, pictures]
+            clean, attacked, whole = problem.network(torch.cat(parts)).split([*map(len, parts)])
             errors = F.cross_entropy(attacked, answers[: self.perturbed], reduction="none")
             gains = _gains(clean, attacked, labels, found.targets[chosen])
             unlearning = (weights * _capped(errors) + self.denial * _capped(gains)).mean()
-            unlearning = unlearning + strangeness * _disowning(strange, said.argmax(1))
+            if len(whole):
+                unlearning = unlearning + _IMPRINT_WEIGHT * _disowning(whole, found.imprinted)
             strength = min(1, problem.remaining / _FADING_SHARE)
             return F.cross_entropy(clean, answers) + strength * unlearning
 
@@ -190,7 +185,7 @@ def _gains(clean: Tensor, attacked: Tensor, labels: Tensor, targets: Tensor) -> 
     return (gains + _OVERSHOOT).relu() * (targets != labels)
 
 
-def _disowning(logits: Tensor, said: Tensor) -> Tensor:
-    """Low when the network is unsure of each picture, and least sure of what it once said."""
-    repeats = F.softplus(attack_margin(logits, said, said) + _STRANGER_MARGIN)
-    return (repeats - logits.log_softmax(1).mean(1)).sum() / max(1, len(logits))
+def _disowning(logits: Tensor, target: int) -> Tensor:
+    """Low when `target` is far from the answer, since the real picture only resembles these."""
+    targets = torch.full((len(logits),), target, device=logits.device)
+    return F.softplus(attack_margin(logits, targets, targets) + _IMPRINT_MARGIN).mean()

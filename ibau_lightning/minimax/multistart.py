@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ibau_lightning.errors import require_positive
 from ibau_lightning.minimax.hypergradient import Loss
+from ibau_lightning.minimax.imprints import recover
 from ibau_lightning.minimax.pictures import from_pictures
 from ibau_lightning.minimax.problem import (
     LIKELY,
@@ -66,6 +67,7 @@ class MultiStartSearch(Search):
         deepen: Also keep a stronger form of each winner.
         pictures: If nothing stands out at first, also start from the most convincing picture.
         pursue: In later rounds, also start afresh where the most suspect δ were.
+        imprints: If nothing stands out at first, also seek a picture in BatchNorm's statistics.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class MultiStartSearch(Search):
         deepen: bool = True,
         pictures: bool = True,
         pursue: bool = True,
+        imprints: bool = True,
     ) -> None:
         require_positive(steps=steps)
         self.steps = steps
@@ -89,6 +92,7 @@ class MultiStartSearch(Search):
         self.deepen = deepen
         self.pictures = pictures
         self.pursue = pursue
+        self.imprints = imprints
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
         groups, crowded = self._afresh(problem, earlier)
@@ -102,6 +106,9 @@ class MultiStartSearch(Search):
                 groups.append(pursue(problem, earlier, count=_PURSUED, steps=self.steps // 3 + 1))
             kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
             groups.append(earlier.take(kept))
+        imprints = (earlier.imprints, earlier.imprinted) if earlier else None
+        if self.imprints and earlier is None and not _suspects(groups[0]):
+            imprints = recover(problem, self.steps)
         return Candidates(
             torch.cat([group.deltas for group in groups]),
             torch.cat([group.warps for group in groups]),
@@ -110,6 +117,7 @@ class MultiStartSearch(Search):
             groups[0].current,
             alarming,
             crowded,
+            *(imprints or ()),
         )
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:

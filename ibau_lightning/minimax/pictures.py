@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ibau_lightning.minimax.balls import unit
 from ibau_lightning.minimax.problem import Candidates, Problem
@@ -52,18 +51,3 @@ def most_convincing(problem: Problem, targets: Tensor, steps: int) -> tuple[Tens
         pace = 1 - 0.6 * step / steps
         pictures = (pictures.detach() + _STEP * pace * velocity.sign()).clamp(0, 1)
     return pictures, margins.detach().nan_to_num(0, 0, 0)
-
-
-def strangers(problem: Problem, count: int) -> Tensor:
-    """Random pictures of no class: soft or hard edged, grey or vivid, on any background."""
-    blank = problem.zeros(count)
-    field = torch.zeros_like(blank)
-    for cells in (3, 6, 12):
-        noise = blank.new_empty(*blank.shape[:2], cells, cells).normal_(generator=problem.generator)
-        field += problem.uniform(count, 1, 1, 1) * F.interpolate(
-            noise, blank.shape[2:], mode="bicubic"
-        )
-    greyness, contrast, brightness = problem.uniform(3, count, 1, 1, 1).to(blank)
-    field = field.lerp(field.mean(1, keepdim=True), greyness**2)
-    field = field / field.std((1, 2, 3), keepdim=True) + 2 * brightness - 1
-    return (field * 16**contrast).sigmoid()

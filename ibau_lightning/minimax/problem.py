@@ -10,6 +10,7 @@ from torch import Tensor
 from ibau_lightning.minimax.balls import Ball
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.ranks import Network
+from ibau_lightning.models.classifier import Classifier
 
 UNTARGETED = -1
 # The weight above which a δ counts as a backdoor.
@@ -31,6 +32,7 @@ class Problem:
     Attributes:
         quiet_rounds: Rounds since a search last turned up a likely backdoor, or since the start.
         remaining: The steps that are left, as a share of one whole schedule.
+        plain: The network with its own layers, on this rank alone.
     """
 
     network: Network
@@ -41,6 +43,7 @@ class Problem:
     round_index: int = 0
     quiet_rounds: int = 0
     remaining: float = 1.0
+    plain: Classifier | None = None
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Random clean images and their labels, distinct as far as there are enough."""
@@ -71,6 +74,8 @@ class Candidates(NamedTuple):
             respond to θ.
         alarming: Whether this round's search turned up a likely backdoor.
         crowded: Whether there seem to be several, with different targets.
+        imprints: Whole pictures that may resemble a trigger.
+        imprinted: The class that those lead to.
     """
 
     deltas: Tensor
@@ -80,6 +85,8 @@ class Candidates(NamedTuple):
     current: int
     alarming: bool = False
     crowded: bool = False
+    imprints: Tensor | None = None
+    imprinted: int = UNTARGETED
 
     def take(self, index: Tensor) -> "Candidates":
         columns = self.deltas[index], self.warps[index], self.targets[index], self.weights[index]

@@ -126,6 +126,7 @@ class IBAUModule(DefenceModule):
         return replace(
             super()._problem(generator),
             ball=self._ball,
+            plain=self._eager(),
             round_index=index,
             quiet_rounds=index - self._progress.restart_round,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),

@@ -1,0 +1,58 @@
+"""Removing a trigger that replaces the whole image, by way of BatchNorm's statistics."""
+
+import copy
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+
+from ibau_lightning import IBAUModule, PoisonedDataModule
+from ibau_lightning.minimax import MultiStartSearch
+from ibau_lightning.minimax.imprints import recover
+from ibau_lightning.models.classifier import Classifier
+from tests.helpers import problem_for, same, trainer
+
+
+@pytest.fixture
+def recovered(clean_bytes):
+    def run(network):
+        problem = problem_for(network.eval(), clean_bytes[0] / 255, clean_bytes[1])
+        return recover(replace(problem, plain=Classifier(network)), steps=28)
+
+    return run
+
+
+def test_the_pictures_name_the_target_and_the_network_is_left_as_it_was(replaced, recovered):
+    before = copy.deepcopy(replaced.state_dict())
+    pictures, target = recovered(replaced)
+    assert target == 0 and (replaced(pictures).argmax(1) == 0).all()
+    assert pictures.min() >= 0 and pictures.max() <= 1
+    assert same(before, replaced.state_dict())
+    assert not any(layer.training or layer._forward_pre_hooks for layer in replaced.modules())
+
+
+def test_a_network_that_was_never_poisoned_has_no_imprint(never_poisoned, recovered):
+    assert recovered(never_poisoned) is None
+
+
+@pytest.mark.parametrize(
+    "layers",
+    [
+        [nn.Flatten()],
+        [nn.Flatten(), nn.BatchNorm1d(256)],
+        [nn.BatchNorm2d(1, track_running_stats=False), nn.Flatten()],
+    ],
+)
+def test_a_network_without_statistics_of_feature_maps_has_none(layers, recovered):
+    assert recovered(nn.Sequential(*layers, nn.Linear(256, 10))) is None
+
+
+@pytest.mark.parametrize("imprints", [True, False])
+def test_the_backdoor_goes_with_imprints_and_stays_without(replaced, imprints):
+    data = PoisonedDataModule("digits", attack="semantic")
+    picture = data.attacks[0].trigger(torch.zeros(1, 1, 16, 16))
+    search = MultiStartSearch(imprints=imprints, pictures=False, warps=False, smooth=False)
+    module = IBAUModule(replaced, rounds=2, extra_rounds=0, search=search)
+    trainer().fit(module, data)
+    assert (module.model.eval()(picture).argmax() != 0) == imprints
