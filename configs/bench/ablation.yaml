@@ -1,5 +1,5 @@
 # The default without its main parts, on the victims where that part should matter.
-# Run attacks.yaml first: it trains the last four.
+# Run attacks.yaml first: it trains all but the first.
 # Needs a clone of github.com/YiZeng623/I-BAU in the current folder.
 format_version: 1
 seeds: [0]
@@ -8,7 +8,6 @@ model:
   init_args: {dropout: false}
 data:
   dataset: cifar10
-  scoring_size: 1000
   surrogate: {class_path: ibau_lightning.models.SmallVGG}
   surrogate_weights: victims/never_poisoned.pt
 attacks:
@@ -20,11 +19,21 @@ attacks:
   smooth: {weights: victims/smooth.pt}
   wanet: {weights: victims/wanet.pt}
   iab: {weights: victims/iab.pt}
+  semantic: {weights: victims/semantic.pt}
+  all_to_all: {weights: victims/all_to_all.pt}
 defenses:
   no_indirect_term:
-    only: [cifar10_badnets]
+    only: [cifar10_badnets, l2_inv]
     init_args:
       indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
+  indirect_term_every_step:
+    only: [l2_inv]
+    init_args:
+      indirect: {class_path: IndirectTerm, init_args: {steps: null}}
+  adam:
+    only: [cifar10_badnets]
+    init_args:
+      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
   one_ascent:
     only: [cifar10_badnets]
     init_args:
@@ -49,3 +58,11 @@ defenses:
     only: [iab]
     init_args:
       search: {class_path: MultiStartSearch, init_args: {pictures: false}}
+  no_imprints:
+    only: [semantic]
+    init_args:
+      search: {class_path: MultiStartSearch, init_args: {imprints: false}}
+  no_untargeted:
+    only: [all_to_all]
+    init_args:
+      search: {class_path: MultiStartSearch, init_args: {untargeted: false}}

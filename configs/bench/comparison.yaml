@@ -74,19 +74,20 @@ defenses:
       teacher_rounds: 3
       rounds: 4
       batch_size: 48
-      optimizer: {class_path: torch.optim.SGD, init_args: {lr: 0.03, momentum: 0.9}}
   finetune:
     init_args:
       rounds: 6
       batch_size: 64
-      optimizer: &sgd
+      optimizer:
         class_path: torch.optim.SGD
         init_args: {lr: 0.05, momentum: 0.9, weight_decay: 0.0005}
   ft_sam:
     init_args:
       rounds: 5
       batch_size: 48
-      optimizer: *sgd
+      optimizer:
+        class_path: torch.optim.SGD
+        init_args: {lr: 0.025, momentum: 0.9, weight_decay: 0.0005}
   sau:
     init_args:
       rounds: 6

@@ -1,4 +1,4 @@
-# The default on Trojan WM, by poison ratio and by the number of clean images.
+# The default on Trojan WM, by poison ratio, number of clean images and bound on δ.
 # Run attacks.yaml first, for the surrogate.
 format_version: 1
 seeds: [0]
@@ -35,3 +35,19 @@ defenses:
   ibau_100_images:
     only: [trojan_wm]
     data: {defender_size: 100}
+  norm_0.5:
+    only: [trojan_wm]
+    init_args:
+      ball: {class_path: L2Ball, init_args: {radius: 0.5}}
+  norm_5:
+    only: [trojan_wm]
+    init_args:
+      ball: {class_path: L2Ball, init_args: {radius: 5}}
+  norm_20:
+    only: [trojan_wm]
+    init_args:
+      ball: {class_path: L2Ball, init_args: {radius: 20}}
+  norm_none:
+    only: [trojan_wm]
+    init_args:
+      ball: {class_path: PixelRange}
