@@ -45,6 +45,17 @@ def test_pursuit_of_a_smooth_delta_stays_smooth(victim, pixels):
     assert is_smooth(found.deltas).all() and not is_smooth(torch.randn(1, 1, 32, 32))
 
 
+def test_pursuit_of_an_all_to_all_suspect_stays_in_its_window(victim, pixels):
+    patch = torch.zeros(1, 1, 16, 16)
+    patch[..., 13:, 13:] = 1
+    earlier, problem = bank([UNTARGETED], [1.0], patch), problem_for(victim, *pixels)
+    free, held = (
+        pursue(problem, earlier, count=2, steps=5, all_to_all=flag) for flag in (False, True)
+    )
+    assert free.deltas[..., :10, :].any() and not held.deltas[..., :10, :].any()
+    assert held.deltas[..., 10:, 10:].any()
+
+
 def test_denial_sees_a_gain_that_cross_entropy_hardly_does():
     clean, label, target = torch.tensor([[20.0, 0, 0]]), torch.tensor([0]), torch.tensor([2])
     raised, lowered = (clean + torch.tensor([0, 0, shift]) for shift in (10, -3))

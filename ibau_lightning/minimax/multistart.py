@@ -37,13 +37,13 @@ _BANK_SIZE = 128
 # A δ of this share of the usual size, or less, is fully suspect.
 _SUSPECT_SHARE = 0.3
 _SUSPICION_POWER = 4
-# With several backdoors no class is a fair yardstick, so every class is suspect, and for longer.
-# An all-to-all backdoor is a second classifier, and takes longer to unlearn than a short cut.
-_ALL_TO_ALL_ROUNDS = 5
-_CROWDED_ROUNDS = 9
+# Several backdoors take longer than one, and so does all-to-all, which is a second classifier.
+_HARD_CASE_RESTARTS = 9
+# With several backdoors no class is a fair yardstick, so every class is suspect.
 _CROWDED_WEIGHT = 0.3
 _CROWD = 3
 _FADE = 0.5
+_ALL_TO_ALL_LIKELY = LIKELY / 2
 _PURSUED = 4
 _WEAK_PATCHES = 8
 _WEAK_WEIGHT = 0.15
@@ -96,20 +96,24 @@ class MultiStartSearch(Search):
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
         groups, crowded = self._afresh(problem, earlier)
-        restarts = _CROWDED_ROUNDS if crowded else _ALL_TO_ALL_ROUNDS * _leads_anywhere(earlier)
+        all_to_all = earlier is not None and _leads_anywhere(earlier)
+        restarts = _HARD_CASE_RESTARTS * (crowded or all_to_all)
         alarming = problem.round_index < restarts or any(map(_suspects, groups))
         if earlier is not None:
             if crowded:  # Or the many earlier guesses would drown this round's.
                 fading = torch.where(earlier.weights <= LIKELY, _FADE, 1)
                 earlier = earlier._replace(weights=earlier.weights * fading)
             elif self.pursue:
-                groups.append(pursue(problem, earlier, count=_PURSUED, steps=self.steps // 3 + 1))
+                steps = self.steps // 3 + 1
+                groups.append(
+                    pursue(problem, earlier, count=_PURSUED, steps=steps, all_to_all=all_to_all)
+                )
             kept = earlier.weights.argsort(descending=True, stable=True)[:_BANK_SIZE]
             groups.append(earlier.take(kept))
         imprints = (earlier.imprints, earlier.imprinted) if earlier else None
         if self.imprints and earlier is None and not _suspects(groups[0]):
             imprints = recover(problem, self.steps)
-        return Candidates(
+        found = Candidates(
             torch.cat([group.deltas for group in groups]),
             torch.cat([group.warps for group in groups]),
             torch.cat([group.targets for group in groups]),
@@ -119,6 +123,9 @@ class MultiStartSearch(Search):
             crowded,
             *(imprints or ()),
         )
+        if _leads_anywhere(found):  # Such a δ never stands out as far as a targeted one does.
+            found.weights[(found.targets == UNTARGETED) & (found.weights > _ALL_TO_ALL_LIKELY)] = 1
+        return found
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
         def loss(deltas: Tensor) -> Tensor:
@@ -256,12 +263,10 @@ def _suspects(found: Candidates) -> set[int]:
     return set(found.targets[found.weights > LIKELY].tolist())
 
 
-def _leads_anywhere(found: Candidates | None) -> bool:
+def _leads_anywhere(found: Candidates) -> bool:
     """Whether the most suspect δ has no one target."""
-    if found is None:
-        return False
     best = found.weights.argmax()
-    return bool(found.targets[best] == UNTARGETED and found.weights[best] > LIKELY / 2)
+    return bool(found.targets[best] == UNTARGETED and found.weights[best] > _ALL_TO_ALL_LIKELY)
 
 
 def _is_crowded(suspects: set[int]) -> bool:

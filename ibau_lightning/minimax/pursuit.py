@@ -9,23 +9,35 @@ from torch.nn import functional as F
 
 from ibau_lightning.minimax.balls import norms, unit
 from ibau_lightning.minimax.problem import Candidates, Problem
-from ibau_lightning.minimax.shrinking import SMOOTH, WHOLE, Starts, deepen, is_smooth, low_passed
+from ibau_lightning.minimax.shrinking import (
+    SMOOTH,
+    WHOLE,
+    Starts,
+    confinement,
+    deepen,
+    is_smooth,
+    window_of,
+)
 
 _CELLS = 10
 
 
-def pursue(problem: Problem, earlier: Candidates, *, count: int, steps: int) -> Candidates:
+def pursue(
+    problem: Problem, earlier: Candidates, *, count: int, steps: int, all_to_all: bool = False
+) -> Candidates:
     """New δ with the targets, places and weights of `count` earlier ones."""
     promise = (earlier.weights * (norms(earlier.deltas).flatten() > 0)).square() + 1e-12
     leads = earlier.take(torch.multinomial(promise, count, True, generator=problem.generator))
     old = leads.deltas
-    smooth = is_smooth(old)
 
     noise = old.new_empty(*old.shape[:2], _CELLS, _CELLS).normal_(generator=problem.generator)
     place = F.avg_pool2d(old.square().mean(1, True), 3, 1, 1)
     fresh = place * F.interpolate(noise, old.shape[2:], mode="bilinear")
-    fresh = unit(torch.where(smooth, low_passed(fresh), fresh))
-    starts = Starts(leads.targets, torch.where(smooth.flatten(), SMOOTH, WHOLE), fresh)
+    # With no target, each image pulls its own way, and a free ascent ends at ordinary noise.
+    regions, images = (window_of(old), 5) if all_to_all else (WHOLE, 2)
+    regions = torch.where(is_smooth(old).flatten(), SMOOTH, regions)
+    starts = Starts(leads.targets, regions, unit(confinement(fresh, regions)(fresh)))
     return leads._replace(
-        deltas=deepen(problem, starts, steps=steps, images=2), warps=torch.zeros_like(leads.warps)
+        deltas=deepen(problem, starts, steps=steps, images=images),
+        warps=torch.zeros_like(leads.warps),
     )

@@ -24,6 +24,7 @@ WHOLE, SMOOTH = 0, WINDOWS + 1
 SUCCESS_GOAL = 0.7
 _SMOOTH_CELLS = 8
 _SMOOTH_SHARE = 0.6
+_COMPACT_SHARE = 0.35
 _FIRST_RADIUS = 2.0
 _STEP = 0.7
 _DEEP_RADIUS = 3.0
@@ -203,6 +204,13 @@ def confinement(like: Tensor, regions: Tensor) -> Callable[[Tensor], Tensor]:
         return torch.where(smooth, low_passed(slope), slope * masks)
 
     return confined
+
+
+def window_of(deltas: Tensor) -> Tensor:
+    """For each δ, the window that holds most of it, or `WHOLE` if it is spread out."""
+    energies = (unit(deltas).square().sum(1)[:, None] * _region_masks(deltas)[1:, 0]).sum((2, 3))
+    share, window = energies.max(1)
+    return torch.where(share > _COMPACT_SHARE, window + 1, WHOLE)
 
 
 def _region_masks(like: Tensor) -> Tensor:
