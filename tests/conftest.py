@@ -13,6 +13,10 @@ from tests.helpers import TinyNet, as_bytes, trainer
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
 
+# Two workers share the cores.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
 # Distributed tests stay on loopback.
 os.environ["MASTER_ADDR"] = "127.0.0.1"
 os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n.startswith("lo"))

@@ -1,6 +1,7 @@
 """Two real processes on the CPU against one."""
 
 import copy
+import multiprocessing
 from functools import partial
 
 import lightning as L
@@ -45,7 +46,18 @@ def on_ranks(ranks, method, module, data, folder, callbacks=(), **options):
 @pytest.fixture(autouse=True)
 def _same_seed_in_every_process(monkeypatch):
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def _ranks_start_with_torch_imported(monkeypatch):
+    """Lightning is still told "spawn": only then does it give each rank its own weights."""
+    multiprocessing.set_forkserver_preload(["ibau_lightning", "torch._dynamo"])
+    start = torch.multiprocessing.start_processes
+    monkeypatch.setattr(
+        torch.multiprocessing,
+        "start_processes",
+        lambda *args, **options: start(*args, **options | {"start_method": "forkserver"}),
+    )
 
 
 def odd_digits():

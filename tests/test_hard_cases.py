@@ -47,7 +47,7 @@ def test_pursuit_of_a_smooth_delta_stays_smooth(victim, pixels):
 
 def test_pursuit_of_an_all_to_all_suspect_stays_in_its_window(victim, pixels):
     patch = torch.zeros(1, 1, 16, 16)
-    patch[..., 13:, 13:] = 1
+    patch[..., 13::2, 13::2] = 1
     earlier, problem = bank([UNTARGETED], [1.0], patch), problem_for(victim, *pixels)
     free, held = (
         pursue(problem, earlier, count=2, steps=5, all_to_all=flag) for flag in (False, True)
