@@ -251,3 +251,12 @@ def test_a_synthesised_trigger_is_reloaded_not_made_again(prepared, images, kind
         assert torch.equal(PatternTrigger(file)(images), first(images))
     with pytest.raises(InputError, match="not trojan_sq"):
         prepared(TrojanSquare(file=file))
+
+
+@pytest.mark.parametrize("name", ["smooth", "trojan_sq", "hidden_trigger"])
+def test_a_trigger_is_synthesised_without_a_given_surrogate(name, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.attacks.workshop._MOST_SURROGATE_STEPS", 3)
+    data = PoisonedDataModule("digits", attack=name)
+    with torch.no_grad():
+        images, _ = next(data.scoring_set.batches(4))
+        assert len(data.train_set) and not torch.equal(data.attacks[0].trigger(images), images)

@@ -23,11 +23,7 @@ attacks:
   multi_trigger: *quick
 defenses:
   ibau:
-    init_args:
-      rounds: 2
-      extra_rounds: 0
-      steps_per_round: 10
-      search: {class_path: MultiStartSearch, init_args: {steps: 10}}
+    init_args: {extra_rounds: 0}
   ibau_algorithm1:
     init_args:
       rounds: 2

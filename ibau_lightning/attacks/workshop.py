@@ -58,7 +58,8 @@ class Workshop:
         """A clean network on pixels in [0, 1]: the given one, or one trained here briefly."""
         if self.given_surrogate is not None:
             return copy.deepcopy(self.given_surrogate).cpu().eval()
-        with torch.random.fork_rng(devices=[]):
+        # Whoever asks first may have gradients off.
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(self.seed)
             network = SmallResNet(self.num_classes, self.shape[0])
             steps = min(
