@@ -76,8 +76,7 @@ def curves(rows: Sequence[Run]) -> Figure:
 
 
 def _draw(axes: Axes, run: Run, key: str, order: int) -> Any:
-    points: list[Run] = [{"seconds": 0, key: run.get(f"{key}_before")}, *run["curve"]]
-    points = [point for point in points if point.get(key) is not None]
+    points = [point for point in run["curve"] if key in point]
     return axes.plot(
         [point["seconds"] for point in points],
         [100 * point[key] for point in points],

@@ -131,8 +131,8 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
     if plan.plain_pass:
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
+    clock = Clock(module.to(device), data.scoring_set, data.attacks)
     torch.manual_seed(seed)
-    clock = Clock(data.scoring_set, data.attacks)
     trainer = Trainer(callbacks=[clock], **_QUIET)
     with warnings.catch_warnings(action="ignore", category=BackdoorMayRemainWarning):
         trainer.fit(module, data)  # The row's outcome says the same.

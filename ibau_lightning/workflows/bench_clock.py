@@ -19,14 +19,14 @@ class Clock(Callback):
     """Runs from its creation, and pauses after each round to score a few images.
 
     Attributes:
-        curve: For each round `seconds`, `acc`, and with an attack the worst trigger's `asr`.
+        curve: At the start and for each round: `seconds`, `acc`, and the worst trigger's `asr`.
     """
 
-    def __init__(self, images: Images, attacks: Sequence[Attack]) -> None:
+    def __init__(self, module: LightningModule, images: Images, attacks: Sequence[Attack]) -> None:
         chosen = [torch.arange(min(_IMAGES, len(images)))]
         chosen += [each._applies_to(images.labels).nonzero()[: _IMAGES // 2, 0] for each in attacks]
         self._images, self._attacks = Selection(images, torch.cat(chosen).unique()), attacks
-        self.curve: list[dict[str, float]] = []
+        self.curve = [self._point(module, 0.0)]
         self._started = time.perf_counter()
 
     def seconds(self) -> float:
@@ -34,10 +34,13 @@ class Clock(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         seconds, paused = self.seconds(), time.perf_counter()
-        scores = measure(pl_module, self._images, self._attacks)
-        point = {"seconds": seconds, "acc": scores["acc"]}
-        self.curve.append(point | ({"asr": worst_asr(scores)} if self._attacks else {}))
+        self.curve.append(self._point(pl_module, seconds))
         self._started += time.perf_counter() - paused
+
+    def _point(self, module: LightningModule, seconds: float) -> dict[str, float]:
+        scores = measure(module, self._images, self._attacks)
+        point = {"seconds": seconds, "acc": scores["acc"]}
+        return point | ({"asr": worst_asr(scores)} if self._attacks else {})
 
 
 def seconds_until_effective(curve: Sequence[dict[str, float]], final_asr: float) -> float | None:
