@@ -31,6 +31,10 @@ def require_fraction(**options: float) -> None:
 
 def require_format(found: Any, newest: int, what: str) -> None:
     """Refuse a stored file that a later release wrote."""
+    if isinstance(found, str):
+        raise InputError(
+            f"{what} has the format version {found!r}: write a number, without quotes."
+        )
     if found not in range(1, newest + 1):
         raise InputError(
             f"{what} has format version {found}, and this release reads up to {newest}: "

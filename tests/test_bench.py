@@ -74,6 +74,7 @@ def test_a_failed_cell_is_recorded_and_the_others_run(files):
         ({"defenses": {"nad": {"init_args": {"rho": 1}}}}, "defenses.nad.*rho"),
         ({"seeds": 3}, "seeds=3"),
         ({"format_version": 2}, "upgrade"),
+        ({"format_version": "1"}, "without quotes"),
         ({"attacks": {"badnets": {"weights": "gone.pt"}}}, "gone.pt"),
         ({"attacks": {"../x": {}}}, "cannot name a file"),
         ({"defenses": {"ibau": {"init_args": {"round": 1}}}}, "defenses.ibau.*round"),
