@@ -156,7 +156,7 @@ def test_the_clock_does_not_charge_a_defence_for_its_scores(files, monkeypatch):
     monkeypatch.setattr("time.perf_counter", lambda: real() + now[0])
     monkeypatch.setattr("ibau_lightning.workflows.bench_clock.measure", slow_scores)
     main(write_plan(seeds=[0], attacks={"badnets": {"weights": "suspect.pt"}}))
-    assert now == [2000] and float(results()[0]["seconds"]) < 1000
+    assert now == [3000] and float(results()[0]["seconds"]) < 1000
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch import nn
 
-from ibau_lightning import IBAUModule, PoisonedDataModule
+from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, PoisonedDataModule
 from ibau_lightning.minimax import MultiStartSearch
 from ibau_lightning.minimax.imprints import recover
 from ibau_lightning.models.classifier import Classifier
-from tests.helpers import problem_for, same, trainer
+from tests.helpers import problem_for, same, short_defence, trainer
 
 
 @pytest.fixture
@@ -46,6 +46,23 @@ def test_a_network_that_was_never_poisoned_has_no_imprint(never_poisoned, recove
 )
 def test_a_network_without_statistics_of_feature_maps_has_none(layers, recovered):
     assert recovered(nn.Sequential(*layers, nn.Linear(256, 10))) is None
+
+
+def test_a_resumed_run_keeps_its_imprints(replaced):
+    data = PoisonedDataModule("digits", attack="semantic")
+
+    def fit(resume=None, **limits):
+        search = MultiStartSearch(steps=20, windows=False, warps=False, smooth=False)
+        module, run = short_defence(copy.deepcopy(replaced), search=search), trainer(**limits)
+        torch.manual_seed(0)
+        run.fit(module, data, ckpt_path=resume, weights_only=True)
+        return module, run
+
+    with pytest.warns(BackdoorMayRemainWarning):
+        fit(max_epochs=1)[1].save_checkpoint("half.ckpt")
+    resumed, whole = fit("half.ckpt")[0], fit()[0]
+    assert resumed._progress.method["imprinted"] == 0
+    assert same(resumed.model.state_dict(), whole.model.state_dict())
 
 
 @pytest.mark.parametrize("imprints", [True, False])
