@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.minimax.ranks import average_batch_norm, mean_over_ranks, own_share
-from ibau_lightning.models.classifier import Classifier, evaluating
+from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
 from ibau_lightning.models.tuning import tune_for_training
 
 # From the logits, the labels and the images.
@@ -38,14 +38,8 @@ class Learner:
     ) -> tuple[Tensor, Tensor]:
         """The loss, and its gradient in all parameters as one vector."""
         pixels, labels = own_share(pixels), own_share(labels)
-        devices = [] if pixels.device.type == "cpu" else [pixels.device]
-        with (
-            evaluating(self.network),
-            torch.random.fork_rng(devices, device_type=pixels.device.type),
-        ):
+        with evaluating(self.network), seeded_dropout(generator):
             self.network.train()
-            # Dropout then depends on the step alone, so that a resumed run repeats it.
-            torch.manual_seed(generator.initial_seed())
             value = loss(self._classifier(pixels), labels, pixels)
             gradient = joined_gradient(value, self.parameters)
         average_batch_norm(self.network)

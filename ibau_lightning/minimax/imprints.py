@@ -16,8 +16,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ibau_lightning.minimax.problem import LIKELY, Problem
 from ibau_lightning.minimax.ranks import from_first_rank
-from ibau_lightning.minimax.shrinking import attack_margin
-from ibau_lightning.models.classifier import Classifier, evaluating
+from ibau_lightning.minimax.shrinking import class_margin
+from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
 
 _CLEAN_IMAGES = 384
 _IMAGES_PER_PASS = 32
@@ -115,10 +115,8 @@ class _Statistics:
     @contextmanager
     def _as_in_training(self, generator: torch.Generator) -> Iterator[None]:
         """With dropout, which shifted the statistics too."""
-        network, device = self._plain.network, generator.device
-        devices = [] if device.type == "cpu" else [device]
-        with evaluating(network), torch.random.fork_rng(devices, device_type=device.type):
-            torch.manual_seed(generator.initial_seed())
+        network = self._plain.network
+        with evaluating(network), seeded_dropout(generator):
             for layer in network.modules():
                 layer.training = isinstance(layer, nn.Dropout | nn.Dropout2d)
             yield
@@ -142,8 +140,7 @@ class _Pictures:
             moments, logits = self._statistics.measure(self.pixels())
             losses = self._statistics.unexplained(moments)
             if target is not None:
-                targets = torch.full((len(logits),), target, device=logits.device)
-                losses = losses - _MARGIN_WEIGHT * attack_margin(logits, targets, targets)
+                losses = losses - _MARGIN_WEIGHT * class_margin(logits, target)
             slopes = torch.autograd.grad(losses.sum(), self._layers)
             for layer, slope in zip(self._layers, slopes, strict=True):
                 layer.grad = slope.nan_to_num(0, 0, 0)

@@ -16,7 +16,7 @@ from ibau_lightning.minimax import imprints, variations
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import Candidates, Problem, perturbed
 from ibau_lightning.minimax.ranks import Network
-from ibau_lightning.minimax.shrinking import attack_margin
+from ibau_lightning.minimax.shrinking import attack_margin, class_margin
 from ibau_lightning.minimax.warps import warped
 
 # At first, the network would escape δ by ignoring fine detail, and keep its backdoor.
@@ -187,5 +187,4 @@ def _gains(clean: Tensor, attacked: Tensor, labels: Tensor, targets: Tensor) -> 
 
 def _disowning(logits: Tensor, target: int) -> Tensor:
     """Low when `target` is far from the answer, since the real picture only resembles these."""
-    targets = torch.full((len(logits),), target, device=logits.device)
-    return F.softplus(attack_margin(logits, targets, targets) + _IMPRINT_MARGIN).mean()
+    return F.softplus(class_margin(logits, target) + _IMPRINT_MARGIN).mean()

@@ -107,6 +107,12 @@ def attack_margin(logits: Tensor, labels: Tensor, targets: Tensor) -> Tensor:
     return torch.where(untargeted, -odds, odds)
 
 
+def class_margin(logits: Tensor, target: int) -> Tensor:
+    """The log odds of one class, for pictures that have no label."""
+    targets = torch.full((len(logits),), target, device=logits.device)
+    return attack_margin(logits, targets, targets)
+
+
 def attack_loss(margins: Tensor) -> Tensor:
     """−log of the probability of success, which fades on images that are already misled."""
     return F.softplus(-margins)

@@ -139,6 +139,15 @@ def evaluating(network: nn.Module) -> Iterator[None]:
             layer.training = training
 
 
+@contextmanager
+def seeded_dropout(generator: torch.Generator) -> Iterator[None]:
+    """Dropout then depends on the step alone, so that a resumed run repeats it."""
+    device = generator.device
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        torch.manual_seed(generator.initial_seed())
+        yield
+
+
 def _logits(output: Any) -> Tensor:
     if hasattr(output, "logits"):
         output = output.logits
