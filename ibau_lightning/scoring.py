@@ -10,7 +10,7 @@ from torchmetrics import Metric
 from ibau_lightning.attacks import Attack
 from ibau_lightning.errors import InputError
 from ibau_lightning.metrics import AttackSuccessRate, CleanAccuracy, RobustAccuracy
-from ibau_lightning.minimax.ranks import Network
+from ibau_lightning.ranks import Network
 
 
 @torch.no_grad()

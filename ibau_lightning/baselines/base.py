@@ -11,7 +11,7 @@ from ibau_lightning.baselines.learner import Learner
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.variations import shifted
-from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
 from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
 
 
@@ -78,7 +78,7 @@ class Baseline(DefenceModule, ABC):
             )
         super().on_fit_start()
         if self._in_train_mode:
-            self._learner = Learner(self._eager(), self._probe(), self._tuned)
+            self._learner = Learner(eager_classifier_of(self), self._probe(), self._tuned)
 
     def on_fit_end(self) -> None:
         vars(self).pop("_learner", None)

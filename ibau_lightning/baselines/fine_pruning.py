@@ -10,9 +10,10 @@ from ibau_lightning.baselines.finetune import FineTuning
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.minimax.ranks import from_first_rank
 from ibau_lightning.models.features import channel_reader, inputs_of
 from ibau_lightning.modules import guard
+from ibau_lightning.modules.base import eager_classifier_of
+from ibau_lightning.ranks import from_first_rank
 
 _PRUNING_SHARE = 0.2
 _PRUNING_STEPS = 20
@@ -39,11 +40,11 @@ class FinePruning(FineTuning):
         super().on_fit_start()
         if len(self._clean) < 2:
             raise InputError("Fine-pruning splits the clean images in two: give more than one.")
-        self._reader_name, self._channels = channel_reader(self._eager(), self._probe())
+        self._reader_name, self._channels = channel_reader(eager_classifier_of(self), self._probe())
 
     @property
     def _reader(self) -> nn.Linear:
-        return self._eager().network.get_submodule(self._reader_name)  # type: ignore[return-value]
+        return eager_classifier_of(self).network.get_submodule(self._reader_name)  # type: ignore[return-value]
 
     def _begin_round(self, problem: Problem) -> None:
         if self._progress.step:

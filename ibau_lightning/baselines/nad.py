@@ -18,6 +18,7 @@ from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.features import check_feature_maps, outputs_of, stage_ends
 from ibau_lightning.models.tuning import tune
+from ibau_lightning.modules.base import eager_classifier_of
 
 _STAGES = 3
 _CUTOUT_SHARE = 0.1
@@ -54,7 +55,7 @@ class NAD(Baseline):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        plain, probe = self._eager(), self._probe()
+        plain, probe = eager_classifier_of(self), self._probe()
         self._layers = self._given_layers or stage_ends(plain, probe)[-_STAGES:]
         check_feature_maps(plain, probe, self._layers)
         self._teacher: Classifier | None = None
@@ -111,7 +112,7 @@ class NAD(Baseline):
         return pixels * ~(near[0][:, None, :, None] & near[1][:, None, None, :]), labels
 
     def _copy(self) -> Classifier:
-        plain = self._eager()
+        plain = eager_classifier_of(self)
         return replace(plain, network=copy.deepcopy(plain.network).eval())
 
     def _load_teacher(self) -> Classifier:

@@ -16,7 +16,7 @@ from ibau_lightning.errors import InputError
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.models.features import inputs_of, last_linear
-from ibau_lightning.modules.base import ClassifierModule
+from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
 
 _BATCH_SIZE = 50
 _MARKERS = {"clean": "o", "triggered": "x"}
@@ -95,7 +95,7 @@ class FeatureEmbedding(Callback):
         head = last_linear(module.model)
         with evaluating(module):
             parts = [
-                inputs_of(head, module._eager(), pixels.to(module.device, module.dtype))
+                inputs_of(head, eager_classifier_of(module), pixels.to(module.device, module.dtype))
                 for pixels in self._pixels.split(_BATCH_SIZE)
             ]
         return torch.cat(parts).flatten(1).cpu()

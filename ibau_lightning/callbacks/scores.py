@@ -17,7 +17,7 @@ from ibau_lightning.data.images import DatasetImages, Images
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.tuning import tune
-from ibau_lightning.modules.base import ClassifierModule
+from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
 from ibau_lightning.scoring import score
 
 _BATCH_SIZE = 50
@@ -60,7 +60,7 @@ class BackdoorMetrics(Callback):
         if self.history:  # Resumed.
             return
         scores = self._record(trainer, pl_module)
-        if getattr(pl_module, "_trains_on_clean_data", False) and scores.get("asr", 1) < 0.2:
+        if getattr(pl_module, "trains_on_clean_data", False) and scores.get("asr", 1) < 0.2:
             warnings.warn(
                 f"ASR is only {scores['asr']:.1%} before the defence, so a low ASR after it proves "
                 "nothing: check that this is the trigger and target that the model learned.",
@@ -118,7 +118,7 @@ def measure(
     """Ranks take whole batches in turn, so that no image is padded in or counted twice."""
     plain = Classifier(module)
     if isinstance(module, ClassifierModule):
-        plain = module._eager()
+        plain = eager_classifier_of(module)
     device, dtype = next((p.device, p.dtype) for p in module.parameters())
 
     def share() -> Iterator[tuple[Tensor, Tensor]]:

@@ -176,7 +176,7 @@ class PoisonedDataModule(LightningDataModule):
 
     def _defending(self) -> bool:
         module = self.trainer.lightning_module if self.trainer else None
-        return getattr(module, "_trains_on_clean_data", False)
+        return getattr(module, "trains_on_clean_data", False)
 
     def _loader(self, images: Images, shuffle: bool = False) -> DataLoader:
         # BatchNorm cannot train on a last batch of one.

@@ -6,7 +6,7 @@ from ibau_lightning.minimax.indirect import IndirectTerm
 from ibau_lightning.minimax.losses import AnchoredLoss, PerturbedCrossEntropy
 from ibau_lightning.minimax.multistart import MultiStartSearch
 from ibau_lightning.minimax.solvers import ConjugateGradient, FixedPoint
-from ibau_lightning.minimax.whitening import WhitenedMomentum
+from ibau_lightning.optim.whitening import WhitenedMomentum
 
 __all__ = [
     "AnchoredLoss",

@@ -15,9 +15,9 @@ from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ibau_lightning.minimax.problem import LIKELY, Problem
-from ibau_lightning.minimax.ranks import from_first_rank
 from ibau_lightning.minimax.shrinking import class_margin
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
+from ibau_lightning.ranks import from_first_rank
 
 _CLEAN_IMAGES = 384
 _IMAGES_PER_PASS = 32

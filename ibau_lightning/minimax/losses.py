@@ -15,9 +15,9 @@ from ibau_lightning.errors import (
 from ibau_lightning.minimax import imprints, variations
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import Candidates, Problem, perturbed
-from ibau_lightning.minimax.ranks import Network
 from ibau_lightning.minimax.shrinking import attack_margin, class_margin
 from ibau_lightning.minimax.warps import warped
+from ibau_lightning.ranks import Network
 
 # At first, the network would escape δ by ignoring fine detail, and keep its backdoor.
 _ROUNDS_BEFORE_NOISE = 2

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ibau_lightning.minimax.balls import Ball
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.ranks import Network
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.ranks import Network
 
 UNTARGETED = -1
 # The weight above which a δ counts as a backdoor.

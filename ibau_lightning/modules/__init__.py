@@ -1,5 +1,5 @@
 """The LightningModules."""
 
-from ibau_lightning.modules.muon import ConvMuon
+from ibau_lightning.optim.muon import ConvMuon
 
 __all__ = ["ConvMuon"]

@@ -70,7 +70,7 @@ class ClassifierModule(LightningModule):
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     def forward(self, pixels: Tensor) -> Tensor:
-        return self._plain()(pixels)
+        return classifier_of(self)(pixels)
 
     def setup(self, stage: str) -> None:
         check_strategy(self.trainer)
@@ -99,13 +99,6 @@ class ClassifierModule(LightningModule):
         if _FORMAT_KEY not in checkpoint:
             raise InputError("ckpt_path is not one of our checkpoints: give the file as weights.")
         require_format(checkpoint[_FORMAT_KEY], CHECKPOINT_FORMAT, "The checkpoint")
-
-    def _plain(self) -> Classifier:
-        return Classifier(self.model, self._normalisation)
-
-    def _eager(self) -> Classifier:
-        """The network outside `torch.compile`, which cannot be traced or differentiated twice."""
-        return Classifier(uncompiled(self.model), self._normalisation)
 
     def _trainable(self) -> list[nn.Parameter]:
         parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
@@ -142,6 +135,16 @@ class ClassifierModule(LightningModule):
         real = _unpadded_length(loader, batch_idx, len(labels))
         self._accuracy.update(self(self._pixels(images))[:real], labels[:real])
         self.log(name, self._accuracy, prog_bar=True, batch_size=len(labels))
+
+
+def classifier_of(module: ClassifierModule) -> Classifier:
+    """The module's network as a function of pixels."""
+    return Classifier(module.model, module._normalisation)
+
+
+def eager_classifier_of(module: ClassifierModule) -> Classifier:
+    """The same outside `torch.compile`, which cannot be traced or differentiated twice."""
+    return Classifier(uncompiled(module.model), module._normalisation)
 
 
 def _unpadded_length(loader: Any, batch_idx: int, length: int) -> int:

@@ -25,12 +25,17 @@ from ibau_lightning.errors import (
 from ibau_lightning.minimax.balls import PixelRange
 from ibau_lightning.minimax.hypergradient import assign_gradient
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.minimax.ranks import across_ranks
 from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules import guard
-from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.base import (
+    ClassifierModule,
+    OptimizerFactory,
+    SchedulerFactory,
+    eager_classifier_of,
+)
 from ibau_lightning.modules.support import check_precision
+from ibau_lightning.ranks import across_ranks
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
 _IMAGES_FROM_ENDLESS_LOADER = 100_000
@@ -63,7 +68,7 @@ class DefenceModule(ClassifierModule):
     loader's batches, so that the work does not depend on its length or batch size.
     """
 
-    _trains_on_clean_data = True
+    trains_on_clean_data = True
 
     def __init__(
         self,
@@ -154,7 +159,7 @@ class DefenceModule(ClassifierModule):
         if dtype not in (torch.float32, torch.float64):
             raise InputError(f"The weights are {dtype}, too coarse to repair: call model.float().")
         pool = self._pool.to(self.device, dtype)
-        plain = self._eager()
+        plain = eager_classifier_of(self)
         probe = pool.pixels(slice(PROBE_IMAGES))
         self._num_classes = plain.count_classes(probe)
         check_labels(pool.labels, self._num_classes)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ibau_lightning.data.pool import Pool
-from ibau_lightning.minimax.ranks import Network
+from ibau_lightning.ranks import Network
 
 _MOST_HELD_OUT = 192
 _HELD_OUT_SHARE = 0.15

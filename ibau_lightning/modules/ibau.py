@@ -21,11 +21,11 @@ from ibau_lightning.minimax.balls import Ball, norms
 from ibau_lightning.minimax.hypergradient import Hypergradient, Loss, hypergradient
 from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Candidates, Problem, Search
-from ibau_lightning.minimax.ranks import from_first_rank, sum_over_ranks
 from ibau_lightning.minimax.solvers import Solver
 from ibau_lightning.models.kernels import frozen
-from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
+from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
 from ibau_lightning.modules.defence import DefenceModule
+from ibau_lightning.ranks import from_first_rank, sum_over_ranks
 
 _CALIBRATION_IMAGES = 64
 
@@ -126,7 +126,7 @@ class IBAUModule(DefenceModule):
         return replace(
             super()._problem(generator),
             ball=self._ball,
-            plain=self._eager(),
+            plain=eager_classifier_of(self),
             round_index=index,
             quiet_rounds=index - self._progress.restart_round,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),

@@ -11,11 +11,16 @@ from torch.optim import Optimizer
 from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import InputError
-from ibau_lightning.minimax.ranks import average_batch_norm
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.tuning import tune_for_training
-from ibau_lightning.modules.base import ClassifierModule, OptimizerFactory, SchedulerFactory
-from ibau_lightning.modules.muon import ConvMuon
+from ibau_lightning.modules.base import (
+    ClassifierModule,
+    OptimizerFactory,
+    SchedulerFactory,
+    classifier_of,
+)
+from ibau_lightning.optim.muon import ConvMuon
+from ibau_lightning.ranks import average_batch_norm
 
 _QUICK_EPOCHS = 4
 
@@ -71,7 +76,7 @@ class VictimModule(ClassifierModule):
         if self._classifier is not None:
             return
         images, labels = unpack(batch)
-        pixels, plain = self._pixels(images)[:8], self._plain()
+        pixels, plain = self._pixels(images)[:8], classifier_of(self)
         dataset = getattr(self.trainer.train_dataloader, "dataset", None)
         check_labels(
             dataset.labels if isinstance(dataset, Images) else labels, plain.count_classes(pixels)

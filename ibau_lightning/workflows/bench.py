@@ -19,6 +19,7 @@ from ibau_lightning.data.images import Images
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
 from ibau_lightning.models.weights import load_weights, save_weights
+from ibau_lightning.modules.base import classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.report.bench_plots import write_plots
 from ibau_lightning.scoring import worst_asr
@@ -123,7 +124,7 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     def scores(images: Images) -> Row:
         return measure(module.to(device), images, data.attacks)
 
-    scored_on = data.scoring_set.labels.tolist(), module._normalisation
+    scored_on = data.scoring_set.labels.tolist(), classifier_of(module).normalisation
     unscored = {key: value for key, value in defence.data.items() if key != "defender_size"}
     key = digest(weights, victim.network.settings, victim.data, unscored, scored_on)
     before = kept(cells / f"{victim.name}.before.{key}.json", partial(scores, data.scoring_set))

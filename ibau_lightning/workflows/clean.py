@@ -18,9 +18,10 @@ from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.files import sha256
 from ibau_lightning.models.registry import load_model
 from ibau_lightning.models.weights import load_weights
+from ibau_lightning.modules.base import classifier_of
 from ibau_lightning.modules.guard import too_inaccurate
 from ibau_lightning.modules.ibau import IBAUModule
-from ibau_lightning.workflows.cleaning import Job, run
+from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
 from ibau_lightning.workflows.specs import Spec
 from ibau_lightning.workflows.user_data import UserData
@@ -95,7 +96,7 @@ def clean(
     module = defence.build(_network(model, weights, model_args), mean=mean, std=std)
 
     listed = None if classes is None else read_class_list(classes)
-    reader = UserData(module._plain(), listed, _height_and_width(image_size))
+    reader = UserData(classifier_of(module), listed, _height_and_width(image_size))
     pool, names = reader.read(data)
     if len(pool) < _FEWEST_IMAGES:
         raise InputError(
@@ -114,7 +115,7 @@ def clean(
     hashes |= {"suspect_tensors": _tensors_sha256(module.model), "clean_images": pool.sha256()}
     if triggered:
         hashes["triggered_images"] = triggered.sha256()
-    normalisation = module._normalisation
+    normalisation = classifier_of(module).normalisation
     settings = {
         "model": model if isinstance(model, str) else type(model).__name__,
         "model_args": {name: repr(value) for name, value in (model_args or {}).items()},
@@ -182,7 +183,7 @@ def _check_start(
     min_accuracy: float | None,
 ) -> None:
     first = next(module.parameters())
-    num_classes = module._plain().count_classes(pool.pixels(slice(8)).to(first))
+    num_classes = classifier_of(module).count_classes(pool.pixels(slice(8)).to(first))
     check_labels(pool.labels, num_classes)
     if classes and len(classes) != num_classes:
         raise InputError(

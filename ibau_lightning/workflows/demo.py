@@ -15,7 +15,7 @@ from ibau_lightning.models import SmallVGG
 from ibau_lightning.models.weights import save_weights
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
-from ibau_lightning.workflows.cleaning import Job, run
+from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
 from ibau_lightning.workflows.specs import Spec
 

@@ -32,6 +32,7 @@ from ibau_lightning.models.kernels import frozen
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.models.weights import save_weights
 from ibau_lightning.modules import guard
+from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.report.evidence import REPORT_FORMAT, Evidence, judge
 from ibau_lightning.report.page import render
@@ -152,7 +153,7 @@ def _examine(job: Job, scores: dict[str, float], device: torch.device, activity:
     module = job.module
     dtype = next(module.parameters()).dtype
     held_out, searched = job.held_out.to(device, dtype), job.searched.to(device, dtype)
-    plain, probe = module._eager(), searched.pixels(slice(8))
+    plain, probe = eager_classifier_of(module), searched.pixels(slice(8))
     num_classes = plain.count_classes(probe)
     with evaluating(module), Progress(disable=not job.progress) as bar:
         correct = guard.correct(tune(plain, probe, exact=True), held_out)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ibau_lightning.errors import require_fraction, require_positive
-from ibau_lightning.minimax.stepwise import PerWeightOptimizer
+from ibau_lightning.optim.stepwise import PerWeightOptimizer
 
 # The quintic of Jordan et al. (2024), which drives singular values toward one.
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)

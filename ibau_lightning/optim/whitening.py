@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from ibau_lightning.errors import require_fraction, require_positive
-from ibau_lightning.minimax.ranks import from_first_rank
-from ibau_lightning.minimax.stepwise import PerWeightOptimizer
+from ibau_lightning.optim.stepwise import PerWeightOptimizer
+from ibau_lightning.ranks import from_first_rank
 
 _SAMPLES = 1024
 _SQUARE_DECAY = 0.99
