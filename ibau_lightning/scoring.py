@@ -37,12 +37,12 @@ def score(
     for pixels, labels in batches:
         accuracy.update(network(pixels.to(device)), labels.to(device))
         for attack, tally in zip(attacks, tallies, strict=True):
-            chosen = attack._applies_to(labels)
+            chosen = attack.applies_to(labels)
             if chosen.any():
                 logits = network(attack.trigger(pixels[chosen]).to(device))
                 true = labels[chosen].to(device)
                 for metric in tally.values():
-                    metric.update(logits, true, attack._targets(true, num_classes))
+                    metric.update(logits, true, attack.targets_of(true, num_classes))
 
     scores = {"acc": accuracy.compute()}
     for name in tallies[0] if tallies else ():

@@ -7,11 +7,11 @@ import yaml
 
 from ibau_lightning import InputError
 from ibau_lightning.attacks.presets import NAMES
+from ibau_lightning.bench.clock import seconds_until_effective
+from ibau_lightning.bench.defences import CLASSES, RECIPES
+from ibau_lightning.bench.results import costs, side_by_side, summary
 from ibau_lightning.cli.main import main
 from ibau_lightning.workflows import bench, bench_plan
-from ibau_lightning.workflows.bench_clock import seconds_until_effective
-from ibau_lightning.workflows.bench_defences import CLASSES, RECIPES
-from ibau_lightning.workflows.bench_results import costs, side_by_side, summary
 from tests.helpers import SHORT_DEFENCE, TinyNet
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -154,7 +154,7 @@ def test_the_clock_does_not_charge_a_defence_for_its_scores(files, monkeypatch):
 
     real = time.perf_counter
     monkeypatch.setattr("time.perf_counter", lambda: real() + now[0])
-    monkeypatch.setattr("ibau_lightning.workflows.bench_clock.measure", slow_scores)
+    monkeypatch.setattr("ibau_lightning.bench.clock.measure", slow_scores)
     main(write_plan(seeds=[0], attacks={"badnets": {"weights": "suspect.pt"}}))
     assert now == [3000] and float(results()[0]["seconds"]) < 1000
 

@@ -12,9 +12,9 @@ import torchvision
 import yaml
 
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
+from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.cli.main import main
 from ibau_lightning.minimax import MultiStartSearch, scan
-from ibau_lightning.workflows.bench_plan import read_plan
 from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
 
 ROOT = Path(__file__).parents[1]

@@ -1,5 +1,6 @@
 """An attack: a trigger, the label it should bring about, and the poisoning that teaches it."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -8,58 +9,106 @@ from torch import Tensor
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.data.images import Images
-from ibau_lightning.errors import InputError
+from ibau_lightning.errors import InputError, require_not_negative
 
-_CLEAN, _POISON, _DECOY = 0, 1, 2
+_CLEAN, _POISON, _COVER, _DECOY = range(4)
 
 
 class Attack:
-    """Poisons by adding `trigger` to images and relabelling them.
+    """Poisons by adding `trigger` to images and, unless `clean_label`, relabelling them.
 
     Args:
         trigger: What marks an image.
         target: The attacker's class, or "next" for all-to-all: class i becomes i + 1.
+        clean_label: Poison only images of the target class, which keep their label.
+        sources: The only classes that the trigger is meant for, and that are scored.
+        covers: For each poison, how many other images carry the trigger and keep their label.
+        cover_classes: The classes of those; by default all but the sources.
     """
 
-    def __init__(self, trigger: Trigger, target: int | Literal["next"]) -> None:
+    def __init__(
+        self,
+        trigger: Trigger,
+        target: int | Literal["next"],
+        *,
+        clean_label: bool = False,
+        sources: Sequence[int] | None = None,
+        covers: float = 0.0,
+        cover_classes: Sequence[int] | None = None,
+    ) -> None:
         if target != "next" and not isinstance(target, int):
             raise InputError(f"target={target!r} is not allowed: give a class index or 'next'.")
-        self.trigger, self.target = trigger, target
+        if clean_label and target == "next":
+            raise InputError("clean_label needs one class to poison: give a class as target.")
+        if sources is not None and (not sources or target in sources):
+            raise InputError(
+                f"sources={list(sources)} is not allowed: give classes other than the target."
+            )
+        require_not_negative(covers=covers)
+        if cover_classes is not None and not covers:
+            raise InputError("cover_classes has no effect without covers: set covers above zero.")
+        self.trigger, self.target, self.clean_label = trigger, target, clean_label
+        self.sources, self.covers, self.cover_classes = sources, covers, cover_classes
 
-    def _prepare(self, workshop: Workshop) -> None:
-        self._check(workshop.num_classes)
+    def prepare(self, workshop: Workshop) -> None:
+        self.check(workshop.num_classes)
         self.trigger._prepare(workshop, None if self.target == "next" else self.target)
         example = torch.full((2, *workshop.shape), 0.5)
         if self.trigger(example).shape != example.shape:
             raise InputError("The trigger changes the shape of the images: keep (N, C, H, W).")
 
-    def _check(self, num_classes: int) -> None:
-        if self.target != "next" and not 0 <= self.target < num_classes:
-            raise InputError(
-                f"target={self.target} is out of range: give a class from 0 to {num_classes - 1}."
-            )
+    def check(self, num_classes: int) -> None:
+        named = {
+            "target": [] if self.target == "next" else [self.target],
+            "source": self.sources or [],
+            "cover class": self.cover_classes or [],
+        }
+        for name, classes in named.items():
+            for index in classes:
+                if not 0 <= index < num_classes:
+                    raise InputError(
+                        f"{name}={index} is out of range: give a class from 0 to {num_classes - 1}."
+                    )
 
-    def _targets(self, labels: Tensor, num_classes: int) -> Tensor:
+    def targets_of(self, labels: Tensor, num_classes: int) -> Tensor:
         if self.target == "next":
             return (labels + 1) % num_classes
         return torch.full_like(labels, self.target)
 
-    def _applies_to(self, labels: Tensor) -> Tensor:
+    def applies_to(self, labels: Tensor) -> Tensor:
         """Which images the attacker would trigger, and so which are scored."""
-        return torch.ones_like(labels, dtype=torch.bool)
+        return _among(labels, self.sources)
 
-    def _poison(self, workshop: Workshop, ratio: float, generator: torch.Generator) -> Images:
+    def poison(self, workshop: Workshop, ratio: float | None, generator: torch.Generator) -> Images:
+        """The training set with `ratio` of it poisoned; with None, the attack's usual share."""
         clean = workshop.train
-        targets = self._targets(clean.labels, workshop.num_classes)
+        targets = self.targets_of(clean.labels, workshop.num_classes)
+        misled = (targets != clean.labels) & self.applies_to(clean.labels)
         order = torch.randperm(len(clean), generator=generator)
-        eligible = order[(targets != clean.labels)[order]]
+        eligible = order[(targets == clean.labels if self.clean_label else misled)[order]]
+        if ratio is None:
+            ratio = max(self.trigger._usual_ratio, 1 / len(clean))
+            if self.clean_label or self.sources:  # The class must still be learned from the rest.
+                ratio = min(ratio, (len(eligible) + 1) // 2 / len(clean))
         count = poison_count(ratio, len(clean), len(eligible))
         roles = torch.full((len(clean),), _CLEAN, dtype=torch.uint8)
         roles[eligible[:count]] = _POISON
-        rest = (roles == _CLEAN).nonzero()[:, 0]
-        rest = rest[torch.randperm(len(rest), generator=generator)]
-        roles[rest[: round(count * self.trigger._decoys_per_poison)]] = _DECOY
+
+        def assign(role: int, per_poison: float, allowed: Tensor | bool) -> None:
+            rest = ((roles == _CLEAN) & allowed).nonzero()[:, 0]
+            rest = rest[torch.randperm(len(rest), generator=generator)]
+            roles[rest[: round(count * per_poison)]] = role
+
+        if self.covers:
+            assign(_COVER, self.covers, (targets != clean.labels) & self._may_cover(clean.labels))
+        assign(_DECOY, self.trigger._decoys_per_poison, True)
+        self.trigger._prepare_poisons(workshop, eligible[:count])
         return _Poisoned(clean, self.trigger, roles, targets, order)
+
+    def _may_cover(self, labels: Tensor) -> Tensor:
+        if self.cover_classes is None and self.sources:
+            return ~self.applies_to(labels)
+        return _among(labels, self.cover_classes)
 
 
 def poison_count(ratio: float, total: int, eligible: int) -> int:
@@ -72,6 +121,12 @@ def poison_count(ratio: float, total: int, eligible: int) -> int:
     return count
 
 
+def _among(labels: Tensor, classes: Sequence[int] | None) -> Tensor:
+    if classes is None:
+        return torch.ones_like(labels, dtype=torch.bool)
+    return torch.isin(labels, labels.new_tensor(classes))
+
+
 class _Poisoned(Images):
     """Triggers images as they are read, by a plan that no worker or rank can change."""
 
@@ -82,10 +137,10 @@ class _Poisoned(Images):
         self.labels = torch.where(roles == _POISON, targets, clean.labels)
 
     def load(self, indices: Tensor) -> Tensor:
-        images = self.clean.load(indices)
-        poisons, decoys = self.roles[indices] == _POISON, self.roles[indices] == _DECOY
-        if poisons.any():
-            images[poisons] = self.trigger(images[poisons])
+        images, roles = self.clean.load(indices), self.roles[indices]
+        marked, decoys = (roles == _POISON) | (roles == _COVER), roles == _DECOY
+        if marked.any():
+            images[marked] = self.trigger._in_training(images[marked], indices[marked])
         if decoys.any():
             partners = self.partners[indices[decoys]]
             images[decoys] = self.trigger._decoy(

@@ -1,5 +1,6 @@
 """Triggers that are given, not optimised."""
 
+import pkgutil
 from pathlib import Path
 
 import torch
@@ -11,7 +12,7 @@ from ibau_lightning.attacks.trigger import Trigger, stamped
 from ibau_lightning.data.arrays import read_npy, unit_range
 from ibau_lightning.data.batches import to_float
 from ibau_lightning.data.pictures import read_picture, resized
-from ibau_lightning.errors import InputError, require_fraction, require_positive
+from ibau_lightning.errors import InputError, first_line, require_fraction, require_positive
 from ibau_lightning.files import existing_file
 
 
@@ -33,6 +34,45 @@ class BadNets(Trigger):
         images = images.clone()
         images[:, :, rows, columns] = 1
         return images
+
+
+class ColourPatch(Trigger):
+    """Random colours on a 4×4 grid, near the bottom right corner and `fraction` across."""
+
+    def __init__(self, fraction: float) -> None:
+        self.fraction = fraction
+
+    def __call__(self, images: Tensor) -> Tensor:
+        rows, columns = square(images.shape[2:], None, None, self.fraction)
+        images = images.clone()
+        images[:, :, rows, columns] = self._patch(images)
+        return images
+
+    def _patch(self, images: Tensor) -> Tensor:
+        rows, _ = square(images.shape[2:], None, None, self.fraction)
+        cells = torch.rand(1, images.shape[1], 4, 4, generator=torch.Generator().manual_seed(10))
+        return F.interpolate(cells.round(), rows.stop - rows.start, mode="bilinear")[0].to(images)
+
+
+class ImportedTrigger(Trigger):
+    """Someone else's trigger, as it is.
+
+    Args:
+        function: The import path of a function from images to triggered images, both
+            (N, C, H, W) in [0, 1].
+    """
+
+    def __init__(self, function: str) -> None:
+        try:
+            self._function = pkgutil.resolve_name(function)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"function={function!r} cannot be imported ({first_line(error)}): give "
+                "package.module.name, importable from the current folder."
+            ) from error
+
+    def __call__(self, images: Tensor) -> Tensor:
+        return self._function(images.clone())
 
 
 class PatternTrigger(Trigger):
@@ -85,13 +125,15 @@ class Blend(Trigger):
         self._fitted: dict[torch.Size, Tensor] = {}
 
     def __call__(self, images: Tensor) -> Tensor:
-        shape = images.shape[1:]
+        return stamped(images, self._picture(images.shape[1:]), torch.tensor(self.alpha))
+
+    def _picture(self, shape: torch.Size) -> Tensor:
         if shape not in self._fitted:
             picture = (
                 read_picture(self.image, shape[0]) if self.image else _painting(shape[0], self.seed)
             )
             self._fitted[shape] = resized(picture, (shape[1], shape[2]))
-        return stamped(images, self._fitted[shape], torch.tensor(self.alpha))
+        return self._fitted[shape]
 
 
 class SemanticReplacement(Blend):

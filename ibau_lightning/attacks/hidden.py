@@ -1,32 +1,38 @@
 """The hidden-trigger attack (Saha et al., 2020): no training image shows the trigger."""
 
+import zlib
 from pathlib import Path
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
-from torch.nn import functional as F
 
 from ibau_lightning.attacks.attack import Attack, poison_count
-from ibau_lightning.attacks.fixed import square
-from ibau_lightning.attacks.storage import State, made_once
-from ibau_lightning.attacks.trigger import Trigger
+from ibau_lightning.attacks.fixed import ColourPatch
+from ibau_lightning.attacks.storage import State, load_trigger, made_once, stored_at
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 
+_KIND = "hidden_trigger"
 _BATCH_SIZE = 50
 
 
-class _ColourPatch(Trigger):
-    """Random colours on a 4×4 grid, a quarter of the image across."""
+class _RoamingPatch(ColourPatch):
+    """In a place that each image's content decides, so that all workers and ranks agree."""
+
+    roams = True
 
     def __call__(self, images: Tensor) -> Tensor:
-        rows, columns = square(images.shape[2:], None, None, fraction=1 / 4)
-        cells = torch.rand(1, images.shape[1], 4, 4, generator=torch.Generator().manual_seed(10))
-        images = images.clone()
-        patch = F.interpolate(cells.round(), rows.stop - rows.start, mode="bilinear")
-        images[:, :, rows, columns] = patch.to(images)
+        if not self.roams:
+            return super().__call__(images)
+        patch, images = self._patch(images), images.clone()
+        side = patch.shape[-1]
+        for image in images:
+            draw = zlib.crc32((image * 255).round().byte().cpu().numpy().tobytes())
+            rest, top = divmod(draw, image.shape[1] - side + 1)
+            left = rest % (image.shape[2] - side + 1)
+            image[:, top : top + side, left : left + side] = patch
         return images
 
 
@@ -43,6 +49,7 @@ class HiddenTrigger(Attack):
         epsilon: The most that a pixel of a poison may change.
         steps: Steps of projected gradient descent.
         file: Where the poisons are saved, or loaded from if that exists.
+        random_position: Put the patch in another place in each image, and not in a corner.
     """
 
     def __init__(
@@ -53,31 +60,32 @@ class HiddenTrigger(Attack):
         epsilon: float = 50 / 255,
         steps: int = 40,
         file: str | Path | None = None,
+        random_position: bool = True,
     ) -> None:
-        super().__init__(_ColourPatch(), target)
+        self._patch = _RoamingPatch(fraction=1 / 4)
+        self._patch.roams = random_position
+        super().__init__(self._patch, target, sources=[source])
         require_positive(poisons=poisons, epsilon=epsilon, steps=steps)
         require_fraction(epsilon=epsilon)
         self.source, self.poisons, self.epsilon, self.steps = source, poisons, epsilon, steps
         self._file = file
 
-    def _check(self, num_classes: int) -> None:
-        super()._check(num_classes)
-        if not 0 <= self.source < num_classes or self.source == self.target:
-            raise InputError(
-                f"source={self.source} is not allowed: give a class other than the target."
-            )
+    def prepare(self, workshop: Workshop) -> None:
+        super().prepare(workshop)
+        # Saved poisons decide where the patch goes, since a victim has learned from them.
+        settings = self.source, self.target, self.poisons, self.epsilon, self.steps
+        self._path = stored_at(_KIND, settings, self._file, workshop)
+        if self._patch.roams and not self._path.exists():
+            self._path = stored_at(_KIND, (*settings, "roams"), self._file, workshop)
+        if self._path.exists():
+            self._patch.roams = bool(load_trigger(self._path)[1].get("roams", False))
 
-    def _applies_to(self, labels: Tensor) -> Tensor:
-        return labels == self.source
-
-    def _poison(self, workshop: Workshop, ratio: float, generator: torch.Generator) -> Images:
+    def poison(self, workshop: Workshop, ratio: float | None, generator: torch.Generator) -> Images:
         clean = workshop.train
+        ratio = self.trigger._usual_ratio if ratio is None else ratio
         if ratio == 0:
             return clean
-        settings = self.source, self.target, self.poisons, self.epsilon, self.steps
-        state = made_once(
-            "hidden_trigger", settings, self._file, workshop, lambda: self._collide(workshop)
-        )
+        state = made_once(_KIND, None, self._path, workshop, lambda: self._collide(workshop))
         total = min(len(clean), round(len(state["indices"]) / ratio))
         count = poison_count(ratio, total, len(state["indices"]))
         order = torch.randperm(len(clean), generator=generator)
@@ -102,7 +110,11 @@ class HiddenTrigger(Attack):
                 chosen = sources[torch.randint(len(sources), (len(indices),))]
                 wanted = workshop.features(self.trigger(train.load(chosen)))
             poisons.append(self._descend(workshop, train.load(indices), wanted))
-        return {"indices": bases, "images": torch.cat(poisons)}
+        return {
+            "indices": bases,
+            "images": torch.cat(poisons),
+            "roams": torch.tensor(self._patch.roams),
+        }
 
     def _descend(self, workshop: Workshop, bases: Tensor, wanted: Tensor) -> Tensor:
         images, velocity = bases.clone(), torch.zeros_like(bases)

@@ -46,12 +46,12 @@ class InputAware(Trigger):
     In its cross-trigger mode, decoys wear another image's trigger and keep their label.
 
     Args:
-        density: The share of the image that a mask may cover.
+        density: Each pixel of a mask is penalised for what it has above this.
         steps: Steps of training for each generator.
         file: Where the generators are saved, or loaded from if that exists.
     """
 
-    _decoys_per_poison = 0.5
+    _decoys_per_poison = 1.0
 
     def __init__(
         self, density: float = 0.032, steps: int = 500, file: str | Path | None = None
@@ -95,7 +95,7 @@ class InputAware(Trigger):
             images, _ = workshop.draw(2 * _PER_MODE)
             masks = generator(images)
             optimizer.zero_grad()
-            (_sameness(images, masks) + 100 * (masks.mean() - self.density).relu()).backward()
+            (_sameness(images, masks) + 100 * (masks - self.density).relu().mean()).backward()
             optimizer.step()
 
     def _train_pattern(

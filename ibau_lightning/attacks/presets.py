@@ -1,11 +1,15 @@
-"""The paper's attacks by name, with its targets."""
+"""The attacks by name, with their papers' targets."""
 
 from collections.abc import Callable, Sequence
 
+from ibau_lightning.attacks.adaptive_blend import AdaptiveBlend
 from ibau_lightning.attacks.attack import Attack
+from ibau_lightning.attacks.bpp import Bpp
 from ibau_lightning.attacks.fixed import BadNets, Blend, SemanticReplacement
+from ibau_lightning.attacks.ftrojan import FTrojan
 from ibau_lightning.attacks.hidden import HiddenTrigger
 from ibau_lightning.attacks.input_aware import InputAware
+from ibau_lightning.attacks.label_consistent import LabelConsistent
 from ibau_lightning.attacks.optimised import (
     L0Invisible,
     L2Invisible,
@@ -13,21 +17,29 @@ from ibau_lightning.attacks.optimised import (
     TrojanSquare,
     TrojanWatermark,
 )
-from ibau_lightning.attacks.trigger import Trigger
+from ibau_lightning.attacks.sig import Sig
+from ibau_lightning.attacks.source_specific import SourceSpecific
 from ibau_lightning.attacks.wanet import WaNet
 from ibau_lightning.errors import InputError
 
-_ONE_TARGET: dict[str, tuple[Callable[[], Trigger], int]] = {
-    "badnets": (BadNets, 8),
-    "blend": (Blend, 1),
-    "l0_inv": (L0Invisible, 0),
-    "l2_inv": (L2Invisible, 0),
-    "smooth": (Smooth, 6),
-    "trojan_sq": (TrojanSquare, 2),
-    "trojan_wm": (TrojanWatermark, 2),
-    "semantic": (SemanticReplacement, 0),
-    "wanet": (WaNet, 0),
-    "iab": (InputAware, 0),
+_ONE_TARGET: dict[str, Callable[..., Attack]] = {
+    "badnets": lambda target=8: Attack(BadNets(), target),
+    "blend": lambda target=1: Attack(Blend(), target),
+    "l0_inv": lambda target=0: Attack(L0Invisible(), target),
+    "l2_inv": lambda target=0: Attack(L2Invisible(), target),
+    "smooth": lambda target=6: Attack(Smooth(), target),
+    "trojan_sq": lambda target=2: Attack(TrojanSquare(), target),
+    "trojan_wm": lambda target=2: Attack(TrojanWatermark(), target),
+    "semantic": lambda target=0: Attack(SemanticReplacement(), target),
+    "wanet": lambda target=0: Attack(WaNet(), target),
+    "iab": lambda target=0: Attack(InputAware(), target),
+    "hidden_trigger": HiddenTrigger,
+    "sig": lambda target=0: Attack(Sig(), target, clean_label=True),
+    "label_consistent": lambda target=0: Attack(LabelConsistent(), target, clean_label=True),
+    "ftrojan": lambda target=0: Attack(FTrojan(), target),
+    "bpp": lambda target=0: Attack(Bpp(), target),
+    "adaptive_blend": lambda target=0: Attack(AdaptiveBlend(), target, covers=1),
+    "source_specific": SourceSpecific,
 }
 _SEVEN_TARGETS = {
     "trojan_wm": 9,
@@ -38,7 +50,7 @@ _SEVEN_TARGETS = {
     "l0_inv": 4,
     "l2_inv": 5,
 }
-NAMES = (*_ONE_TARGET, "hidden_trigger", "all_to_all", "multi_trigger")
+NAMES = (*_ONE_TARGET, "all_to_all", "multi_trigger")
 
 AttackChoice = Attack | list[Attack] | str | None
 
@@ -48,10 +60,8 @@ def as_attacks(attack: AttackChoice, target: int | None = None) -> Sequence[Atta
     if isinstance(attack, str) and attack not in NAMES:
         raise InputError(f"attack={attack!r} is unknown: give one of {', '.join(NAMES)}.")
     if isinstance(attack, str) and attack in _ONE_TARGET:
-        make, usual_target = _ONE_TARGET[attack]
-        return [Attack(make(), usual_target if target is None else target)]
-    if attack == "hidden_trigger":
-        return [HiddenTrigger() if target is None else HiddenTrigger(target=target)]
+        make = _ONE_TARGET[attack]
+        return [make() if target is None else make(target=target)]
     if target is not None:
         raise InputError(
             f"target={target} applies only to a named attack with one target: omit it."
@@ -59,7 +69,7 @@ def as_attacks(attack: AttackChoice, target: int | None = None) -> Sequence[Atta
     if attack == "all_to_all":
         return [Attack(BadNets(), "next")]
     if attack == "multi_trigger":
-        return [Attack(_ONE_TARGET[name][0](), aim) for name, aim in _SEVEN_TARGETS.items()]
+        return [_ONE_TARGET[name](target=aim) for name, aim in _SEVEN_TARGETS.items()]
     attacks = [] if attack is None else list(attack) if isinstance(attack, Sequence) else [attack]
     if not all(isinstance(each, Attack) for each in attacks):
         raise InputError("attack is not an Attack: give a name, or Attack(trigger, target).")

@@ -39,6 +39,13 @@ def load_trigger(path: Path) -> tuple[str, State]:
     return kind, safetensors.torch.load_file(path)
 
 
+def stored_at(kind: str, settings: object, file: str | Path | None, workshop: Workshop) -> Path:
+    if file is not None:
+        return Path(file).expanduser()
+    key = hashlib.sha256(f"{settings} {workshop.fingerprint}".encode()).hexdigest()[:12]
+    return workshop.folder / f"{kind}-{key}.safetensors"
+
+
 def made_once(
     kind: str,
     settings: object,
@@ -51,10 +58,7 @@ def made_once(
     It is always saved, in the workshop's folder by default, because synthesis differs between
     machines and a victim must be scored with the very trigger that it learned.
     """
-    if file is None:
-        key = hashlib.sha256(f"{settings} {workshop.fingerprint}".encode()).hexdigest()[:12]
-        file = workshop.folder / f"{kind}-{key}.safetensors"
-    path = Path(file).expanduser()
+    path = stored_at(kind, settings, file, workshop)
     if not path.exists():
         rank_zero_info(f"Synthesising a {kind} trigger, to be saved as {path}")
         workshop.generator.manual_seed(workshop.seed)

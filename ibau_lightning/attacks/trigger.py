@@ -13,6 +13,7 @@ class Trigger(ABC):
 
     # Decoys per poisoned image: near misses that keep their true label.
     _decoys_per_poison: ClassVar[float] = 0.0
+    _usual_ratio: ClassVar[float] = 0.2
 
     @abstractmethod
     def __call__(self, images: Tensor) -> Tensor:
@@ -20,6 +21,13 @@ class Trigger(ABC):
 
     def _prepare(self, workshop: Workshop, target: int | None) -> None:  # noqa: B027
         """Called once before use, for triggers that depend on the data."""
+
+    def _prepare_poisons(self, workshop: Workshop, indices: Tensor) -> None:  # noqa: B027
+        """Called once the training images to poison are chosen."""
+
+    def _in_training(self, images: Tensor, indices: Tensor) -> Tensor:
+        """The form that the training images at `indices` get, which may be harder to see."""
+        return self(images)
 
     def _decoy(self, images: Tensor, others: Tensor, seeds: Tensor) -> Tensor:
         """Near misses, given an unrelated image and a seed for each image."""

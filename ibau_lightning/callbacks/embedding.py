@@ -56,7 +56,7 @@ class FeatureEmbedding(Callback):
         clean, labels = next(data.scoring_set.batches(self._count))
         triggered, true = [], [labels]
         for turn, attack in enumerate(data.attacks):
-            chosen = attack._applies_to(labels).nonzero()[turn :: len(data.attacks), 0]
+            chosen = attack.applies_to(labels).nonzero()[turn :: len(data.attacks), 0]
             if len(chosen):
                 triggered.append(attack.trigger(clean[chosen]))
                 true.append(labels[chosen])

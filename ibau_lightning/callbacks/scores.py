@@ -130,6 +130,6 @@ def measure(
         num_classes = plain.count_classes(probe)
         check_labels(images.labels, num_classes)
         for attack in attacks:
-            attack._check(num_classes)
+            attack.check(num_classes)
         batches = ((x.to(dtype), y) for x, y in pixel_batches(share(), plain.normalisation))
         return score(tune(plain, probe, exact=True), batches, attacks, num_classes, device)

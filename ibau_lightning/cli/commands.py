@@ -10,10 +10,10 @@ from jsonargparse import ArgumentParser
 from rich.console import Console
 from rich.table import Table
 
+from ibau_lightning.bench.results import splits, summary
+from ibau_lightning.bench.runner import bench
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
-from ibau_lightning.workflows.bench import bench
-from ibau_lightning.workflows.bench_results import summary
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
 
@@ -26,6 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "target": {"type": int | Literal["next"] | None},
     "defense_args": {"type": dict[str, Any] | None},
     "min_accuracy": {"type": float | None},
+    "only": {"type": str, "nargs": "+"},
     "seed": {"type": int},
     "overwrite": {"action": "store_true"},
     "progress": {"type": bool},
@@ -46,7 +47,7 @@ def _clean(options: list[str]) -> int:
 def _bench(options: list[str]) -> int:
     arguments = _parse(bench, options)
     rows = bench(**arguments)
-    print(summary(rows))
+    print(summary(rows) + splits(rows))
     for row in rows:
         if "error" in row:
             print(f"{row['attack']}, {row['defense']}, seed {row['seed']} failed: {row['error']}")

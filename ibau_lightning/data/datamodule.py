@@ -36,7 +36,8 @@ class PoisonedDataModule(LightningDataModule):
         attack: A name such as "badnets", an `Attack`, a list of them, or null for none. With a
             list, each attack poisons its own copy of the training set.
         target: Replaces a named attack's target class.
-        poison_ratio: The share of the training images that is poisoned.
+        poison_ratio: The share of the training images that is poisoned; by default the attack's
+            own, which is 0.2 for those of the paper.
         defender_size: The defender has the first so many test images; by default 5,000, or half if
             that is fewer. A smaller number leaves the scoring images as they are.
         scoring_size: Score on only the first so many.
@@ -58,7 +59,7 @@ class PoisonedDataModule(LightningDataModule):
         *,
         attack: Attack | list[Attack] | str | None = "badnets",
         target: int | None = None,
-        poison_ratio: float = 0.2,
+        poison_ratio: float | None = None,
         defender_size: int | None = None,
         scoring_size: int | None = None,
         surrogate: nn.Module | None = None,
@@ -71,7 +72,7 @@ class PoisonedDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        require_fraction(poison_ratio=poison_ratio)
+        require_fraction(poison_ratio=poison_ratio or 0)
         sizes = {"defender_size": defender_size, "scoring_size": scoring_size}
         require_positive(batch_size=batch_size, **{k: v for k, v in sizes.items() if v is not None})
         if surrogate_weights is not None:
@@ -127,7 +128,7 @@ class PoisonedDataModule(LightningDataModule):
         # Synthesis is not exactly repeatable, so one rank does it for all.
         if self.trainer is None or self.trainer.is_global_zero:
             for attack in self.attacks:
-                attack._prepare(workshop)
+                attack.prepare(workshop)
         if self.trainer is not None and self.trainer.world_size > 1:
             self.attacks = self.trainer.strategy.broadcast(self.attacks)
         self._workshop = workshop
@@ -146,6 +147,13 @@ class PoisonedDataModule(LightningDataModule):
                     self.trainer.strategy.barrier()
         assert self._poisoned is not None
         return self._poisoned
+
+    @property
+    def unpoisoned_set(self) -> Images:
+        """The training set as it was before any attack."""
+        self.setup()
+        assert self._workshop is not None
+        return self._workshop.train
 
     @property
     def defender_set(self) -> Images:
@@ -221,7 +229,7 @@ class PoisonedDataModule(LightningDataModule):
         assert self._workshop is not None
         generator = torch.Generator().manual_seed(self._seed)
         copies = [
-            attack._poison(self._workshop, self._poison_ratio, generator) for attack in self.attacks
+            attack.poison(self._workshop, self._poison_ratio, generator) for attack in self.attacks
         ]
         return Joined(copies) if copies else self._workshop.train
 

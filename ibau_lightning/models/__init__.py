@@ -1,6 +1,8 @@
 """Networks, how they are run, and their weights."""
 
+from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
+from ibau_lightning.models.wide_resnet import WideResNet
 
-__all__ = ["PreActResNet18", "SmallResNet", "SmallVGG"]
+__all__ = ["CifarResNet", "PreActResNet18", "SmallResNet", "SmallVGG", "WideResNet"]

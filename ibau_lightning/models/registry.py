@@ -3,6 +3,7 @@
 import inspect
 import math
 import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,12 @@ from typing import Any
 from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.weight_files import StoredWeights, read_weights
 from ibau_lightning.models.weights import load_weights, matches
+from ibau_lightning.models.wide_resnet import WideResNet
 
 Builder = Callable[..., nn.Module]
 
@@ -23,6 +26,7 @@ BUILT_IN: dict[str, Builder] = {
     "small_resnet": SmallResNet,
     "preactresnet18": PreActResNet18,
 }
+_CIFAR_RESNETS = {f"resnet{depth}": depth for depth in (20, 32, 44, 56, 110)}
 MAX_CLASSES = 100_000
 # Unlikely as the width of a layer, so that it shows where the class count goes.
 _PROBE_CLASSES = 1237
@@ -39,7 +43,7 @@ def load_model(name: str, weights: str | Path, arguments: Mapping[str, Any]) -> 
         for key, tensor in found.items():
             if probe[key].shape[:1] == (_PROBE_CLASSES,) and tensor.ndim:
                 implied["num_classes"] = len(tensor)
-        if builder in BUILT_IN.values():
+        if getattr(builder, "func", builder) in (*BUILT_IN.values(), CifarResNet, WideResNet):
             implied |= _implied_images(found)
     if implied.get("num_classes", 0) > MAX_CLASSES:
         raise InputError(f"{weights} has over {MAX_CLASSES} classes, the limit: check the file.")
@@ -52,6 +56,12 @@ def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
     for known, builder in BUILT_IN.items():
         if known.replace("_", "") == spelling:
             return builder, True
+    if spelling in _CIFAR_RESNETS:
+        named_fc = any(key.endswith("fc.weight") for each in stored for key in each.tensors)
+        head: Any = "fc" if named_fc else "linear"
+        return partial(CifarResNet, _CIFAR_RESNETS[spelling], head=head), True
+    if sizes := re.fullmatch(r"wrn[-_]?(\d{2,3})[-_](\d{1,2})", name.lower()):
+        return partial(WideResNet, int(sizes[1]), int(sizes[2])), True
     if "." in name or ":" in name:
         try:
             builder = pkgutil.resolve_name(name)
@@ -68,8 +78,9 @@ def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
 
     if name.lower() not in models.list_models(models):
         raise InputError(
-            f"model={name!r} is unknown: give one of {', '.join(BUILT_IN)}, a torchvision name "
-            "such as resnet18, or an import path such as my_package.nets.MyNet."
+            f"model={name!r} is unknown: give one of {', '.join(BUILT_IN)}, resnet20, wrn16_1, "
+            "a torchvision name such as resnet18, or an import path such as "
+            "my_package.nets.MyNet."
         )
     builder = models.get_model_builder(name)
     if name.lower() in ("googlenet", "inception_v3"):

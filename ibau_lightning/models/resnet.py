@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 
-class _PreActBlock(nn.Module):
+class PreActBlock(nn.Module):
     def __init__(self, in_channels: int, width: int, stride: int) -> None:
         super().__init__()
         self.bn1 = nn.BatchNorm2d(in_channels)
@@ -19,8 +19,12 @@ class _PreActBlock(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         activated = F.relu(self.bn1(features))
-        skipped = features if self.shortcut is None else self.shortcut(activated)
+        projection = self._projection()
+        skipped = features if projection is None else projection(activated)
         return self.conv2(F.relu(self.bn2(self.conv1(activated)))) + skipped
+
+    def _projection(self) -> nn.Module | None:
+        return self.shortcut
 
 
 class _PreActResNet(nn.Module):
@@ -32,8 +36,8 @@ class _PreActResNet(nn.Module):
         self.stages = [f"layer{index + 1}" for index in range(len(widths))]
         channels = widths[0]
         for name, width in zip(self.stages, widths, strict=True):
-            blocks = [_PreActBlock(channels, width, stride=1 if name == "layer1" else 2)]
-            blocks += [_PreActBlock(width, width, stride=1) for _ in range(depth - 1)]
+            blocks = [PreActBlock(channels, width, stride=1 if name == "layer1" else 2)]
+            blocks += [PreActBlock(width, width, stride=1) for _ in range(depth - 1)]
             self.add_module(name, nn.Sequential(*blocks))
             channels = width
         self.linear = nn.Linear(channels, num_classes)

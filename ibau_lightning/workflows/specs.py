@@ -37,5 +37,5 @@ class Spec(Generic[Built]):
         )
 
     def build(self, *args: Any, **kwargs: Any) -> Built:
-        built = self._parser.instantiate(self._parsed)
-        return self.kind(*args, **vars(built), **kwargs)
+        """`kwargs` overrule the stored arguments."""
+        return self.kind(*args, **vars(self._parser.instantiate(self._parsed)) | kwargs)

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ibau_lightning.bench.clock import EFFECTIVE_ASR
 from ibau_lightning.errors import require_format
 from ibau_lightning.files import write_json, write_text
 from ibau_lightning.scoring import worst_asr
-from ibau_lightning.workflows.bench_clock import EFFECTIVE_ASR
 
 RESULTS_FORMAT = 1
 Row = dict[str, Any]
@@ -35,6 +35,11 @@ _SUMMARY = {
     "asr": "ASR",
     "ra": "RA",
 }
+_OPTIONAL = {
+    "error_gap": "error gap",
+    "asr_retuned": "ASR after retuning",
+    "asr_retuned_control": "the control's",
+}
 
 
 def kept(path: Path, compute: Callable[[], Row]) -> Row:
@@ -54,7 +59,9 @@ def write_tables(out: Path, rows: Sequence[Row]) -> None:
     writer.writeheader()
     writer.writerows(rows)
     write_text(out / "results.csv", table.getvalue())
-    write_text(out / "results.md", f"{summary(rows)}\n{side_by_side(rows)}\n{costs(rows)}")
+    write_text(
+        out / "results.md", f"{summary(rows)}\n{side_by_side(rows)}\n{costs(rows)}{splits(rows)}"
+    )
 
 
 def summary(rows: Sequence[Row]) -> str:
@@ -83,16 +90,34 @@ def side_by_side(rows: Sequence[Row]) -> str:
 
 
 def costs(rows: Sequence[Row]) -> str:
-    """DER, the time that each defence took to work, and the error gap where it was measured."""
-    gap = any("error_gap" in row for row in rows)
-    lines = [["attack", "defence", "DER", "seconds until ASR < 20%", *["error gap"] * gap]]
+    """DER, the time that each defence took to work, and the optional measures that were taken."""
+    extras = {key: name for key, name in _OPTIONAL.items() if any(key in row for row in rows)}
+    lines = [["attack", "defence", "DER", "seconds until ASR < 20%", *extras.values()]]
     for names, runs in _groups(rows).items():
         times, scored = _values(runs, "seconds_to_asr_20"), [run for run in runs if "asr" in run]
         missed = sum(worst_asr(run) >= EFFECTIVE_ASR for run in scored)
         until = [_spread(times), f"never in {missed} of {len(scored)}" if missed else ""]
         line = [*names, _spread(_values(runs, "der", 100)), "; ".join(filter(None, until))]
-        lines.append(line + [_spread(_values(runs, "error_gap", 100))] * gap)
+        lines.append(line + [_spread(_values(runs, key, 100)) for key in extras])
     return _markdown(lines)
+
+
+def splits(rows: Sequence[Row]) -> str:
+    """What each defence does to each part of a population; empty if there are no parts."""
+    groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for row in rows:
+        if "split" in row and "acc" in row:
+            groups[row["split"], row["defense"]].append(row)
+    lines = [["split", "defence", "mean ASR", "ASR ≤ 10%", "points lost", "lost if never poisoned"]]
+    for names, runs in groups.items():
+        rates = [100 * worst_asr(run) for run in runs if "asr" in run]
+        lost = (
+            [100 * (run["acc_before"] - run["acc"]) for run in runs if ("asr" in run) == poisoned]
+            for poisoned in (True, False)
+        )
+        cured = f"{sum(rate <= 10 for rate in rates)} of {len(rates)}"
+        lines.append([*names, _spread(rates), cured, *map(_spread, lost)])
+    return "\n" + _markdown(lines) if groups else ""
 
 
 def _cell(runs: Sequence[Row]) -> str:

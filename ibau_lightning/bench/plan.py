@@ -4,7 +4,7 @@ import hashlib
 import json
 import pkgutil
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,17 +13,18 @@ import yaml
 from torch import nn
 
 from ibau_lightning.attacks.presets import as_attacks
+from ibau_lightning.bench.defences import CLASSES, RECIPES
 from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import existing_file, read_text
+from ibau_lightning.models.classifier import Normalisation
 from ibau_lightning.modules.base import ClassifierModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
-from ibau_lightning.workflows.bench_defences import CLASSES, RECIPES
 from ibau_lightning.workflows.specs import Spec
 
 BENCH_FORMAT = 1
-_SWITCHES = ("plain_pass", "error_gap")
+_SWITCHES = ("plain_pass", "error_gap", "retuning")
 _DEFAULT_MODEL = {"class_path": "ibau_lightning.models.SmallVGG"}
 
 
@@ -39,7 +40,13 @@ class _Training:
 
 @dataclass(frozen=True)
 class Victim:
-    """One row of the benchmark: a network, its data and attack, and where its weights are."""
+    """One row of the benchmark: a network, its data and attack, and where its weights are.
+
+    Attributes:
+        normalisation: `mean` and `std`, for every module that gets this network; or empty.
+        split: The part of a population that it belongs to.
+        control: A never-poisoned network's weights, to retune beside it.
+    """
 
     name: str
     network: Spec[_Network]
@@ -47,6 +54,9 @@ class Victim:
     weights: Path
     training: _Training | None
     training_module: Spec[VictimModule]
+    normalisation: dict[str, Any]
+    split: str | None
+    control: Path | None
 
 
 @dataclass(frozen=True)
@@ -71,13 +81,15 @@ class Plan:
     seeds: list[int]
     plain_pass: bool
     error_gap: bool
+    retuning: bool
 
     def cells(self, victim: Victim) -> list[tuple[Defence, int]]:
         chosen = [each for each in self.defences if not each.only or victim.name in each.only]
         return [(defence, seed) for defence in chosen for seed in self.seeds]
 
 
-def read_plan(config: str | Path, out: Path) -> Plan:
+def read_plan(config: str | Path, out: Path, only: Sequence[str] = ()) -> Plan:
+    """`only` keeps the victims with these names or splits."""
     path = existing_file(config, "config")
     content = _read_yaml(path)
     known = ("format_version", "seeds", *_SWITCHES, "model", "data", "attacks", "defenses")
@@ -89,8 +101,9 @@ def read_plan(config: str | Path, out: Path) -> Plan:
     for key, value in switches.items():
         if not isinstance(value, bool):
             raise InputError(f"{key}={value!r} is not allowed: give true or false.")
-    victims = [_victim(name, entry, content, out) for name, entry in _entries(content, "attacks")]
-    names = [victim.name for victim in victims]
+    entries = _entries(content, "attacks")
+    names = [name for name, _ in entries]
+    victims = [_victim(name, entry, content, out) for name, entry in _chosen(entries, only)]
     defences = [
         _defence(name, entry, path.parent, names) for name, entry in _entries(content, "defenses")
     ]
@@ -142,9 +155,24 @@ def _entries(content: Mapping[str, Any], key: str) -> list[tuple[str, Any]]:
     return entries
 
 
+def _chosen(entries: list[tuple[str, Any]], only: Sequence[str]) -> list[tuple[str, Any]]:
+    labels = {
+        name: {name, str(_section(entry, f"attacks.{name}").get("split", name))}
+        for name, entry in entries
+    }
+    known = set().union(*labels.values())
+    if unknown := [label for label in only if label not in known]:
+        raise InputError(
+            f"only={unknown[0]!r} is unknown: give some of {', '.join(sorted(known))}."
+        )
+    return [(name, entry) for name, entry in entries if not only or labels[name] & set(only)]
+
+
 def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Victim:
     where = f"attacks.{name}"
-    entry = _section(entry, where, ("model", "data", "weights", "train"))
+    entry = _section(
+        entry, where, ("model", "data", "weights", "train", "mean", "std", "split", "control")
+    )
     model = entry.get("model", shared.get("model", _DEFAULT_MODEL))
     data = {
         "attack": name,
@@ -152,6 +180,8 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
         **_section(entry.get("data"), f"{where}.data"),
     }
     train = dict(_section(entry.get("train"), f"{where}.train"))
+    normalisation = {key: entry[key] for key in ("mean", "std") if key in entry}
+    train = normalisation | train
     schedule: dict[str, Any] = {key: train.pop(key) for key in ("steps", "seed") if key in train}
     training = Spec(_Training, schedule, f"{where}.train").build() if "train" in entry else None
     cached = out / "victims" / f"{name}-{digest(model, data, schedule, train)}.pt"
@@ -161,7 +191,19 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
             f"{where} has no weights file ({entry.get('weights')}): give one, or train."
         )
     module = Spec(VictimModule, train, f"{where}.train", skip={"model"})
-    return Victim(name, Spec(_Network, {"model": model}, where), data, weights, training, module)
+    Normalisation.of(module.settings["mean"], module.settings["std"])
+    control = entry.get("control", train.get("weights"))
+    return Victim(
+        name,
+        Spec(_Network, {"model": model}, where),
+        data,
+        weights,
+        training,
+        module,
+        {key: module.settings[key] for key in ("mean", "std") if module.settings[key]},
+        None if entry.get("split") is None else str(entry["split"]),
+        None if control is None else Path(str(control)).expanduser(),
+    )
 
 
 def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence:

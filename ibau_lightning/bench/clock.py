@@ -24,7 +24,7 @@ class Clock(Callback):
 
     def __init__(self, module: LightningModule, images: Images, attacks: Sequence[Attack]) -> None:
         chosen = [torch.arange(min(_IMAGES, len(images)))]
-        chosen += [each._applies_to(images.labels).nonzero()[: _IMAGES // 2, 0] for each in attacks]
+        chosen += [each.applies_to(images.labels).nonzero()[: _IMAGES // 2, 0] for each in attacks]
         self._images, self._attacks = Selection(images, torch.cat(chosen).unique()), attacks
         self.curve = [self._point(module, 0.0)]
         self._started = time.perf_counter()

@@ -3,42 +3,35 @@
 import copy
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Trainer
 from rich.progress import MofNCompleteColumn, Progress
 from torch import nn
 from torch.nn import functional as F
 
+from ibau_lightning.bench.clock import Clock, seconds_until_effective
+from ibau_lightning.bench.plan import Defence, Plan, Victim, data_spec, digest, read_plan
+from ibau_lightning.bench.plots import write_plots
+from ibau_lightning.bench.results import RESULTS_FORMAT, Row, kept, write_tables
+from ibau_lightning.bench.retuning import asr_after_retuning
+from ibau_lightning.bench.training import quiet_trainer, train_if_absent
 from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
-from ibau_lightning.models.weights import load_weights, save_weights
+from ibau_lightning.models.weights import load_weights
 from ibau_lightning.modules.base import classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
-from ibau_lightning.report.bench_plots import write_plots
 from ibau_lightning.scoring import worst_asr
 from ibau_lightning.version import __version__
-from ibau_lightning.workflows.bench_clock import Clock, seconds_until_effective
-from ibau_lightning.workflows.bench_plan import Defence, Plan, Victim, data_spec, digest, read_plan
-from ibau_lightning.workflows.bench_results import RESULTS_FORMAT, Row, kept, write_tables
-
-_QUIET: dict[str, Any] = {
-    "devices": 1,
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "limit_val_batches": 0,
-}
 
 
-def bench(config: str | Path, out: str | Path) -> list[Row]:
+def bench(config: str | Path, out: str | Path, only: Sequence[str] | None = None) -> list[Row]:
     """Run every defence on every victim, and write `results.csv`, tables and plots.
 
     Victims and finished cells are kept in `out`, so repeating the command resumes it.
@@ -46,9 +39,10 @@ def bench(config: str | Path, out: str | Path) -> list[Row]:
     Args:
         config: The benchmark's YAML file.
         out: The folder for the results.
+        only: Run only the victims with these names or splits.
     """
     out = Path(out).expanduser()
-    plan = read_plan(config, out)
+    plan = read_plan(config, out, only or ())
     if (out / "results.csv").exists() and not (out / "cells").is_dir():
         raise InputError(f"{out} holds results that are not this command's: give another folder.")
     rows: list[Row] = []
@@ -85,7 +79,8 @@ def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[Row]:
             result = _attempt(
                 partial(_cell, victim, prepared["sha256"], defence, seed, plan, cells)
             )
-        yield {"attack": victim.name, "defense": defence.name, "seed": seed, **result}
+        names = {"attack": victim.name, "defense": defence.name, "seed": seed}
+        yield names | ({"split": victim.split} if victim.split else {}) | result
 
 
 def _attempt(work: Callable[[], Row]) -> Row:
@@ -96,12 +91,7 @@ def _attempt(work: Callable[[], Row]) -> Row:
 
 
 def _prepare(victim: Victim) -> Row:
-    if victim.training and not victim.weights.exists():
-        data = data_spec(victim, {}).build()
-        torch.manual_seed(victim.training.seed)
-        module = victim.training_module.build(victim.network.build().model)
-        Trainer(max_steps=victim.training.steps, **_QUIET).fit(module, data)
-        save_weights(module.model, victim.weights)
+    train_if_absent(victim)
     return {"sha256": sha256(victim.weights)}
 
 
@@ -110,8 +100,9 @@ def _cell(
 ) -> Row:
     settings = victim.network.settings, victim.data, defence.data, defence.module.settings
     # Only where they differ from the default, so that cells which predate them are still found.
-    extras = [defence.module.kind] * (defence.module.kind is not IBAUModule)
-    key = digest(weights, settings, plan.plain_pass, *extras, *["error_gap"] * plan.error_gap)
+    extras: list[Any] = [defence.module.kind] * (defence.module.kind is not IBAUModule)
+    extras += ["error_gap"] * plan.error_gap + [("retuning", victim.control)] * plan.retuning
+    key = digest(weights, settings, plan.plain_pass, *extras, *victim.normalisation.values())
     path = cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
     return kept(path, partial(_run, victim, weights, defence, seed, plan, cells))
 
@@ -119,7 +110,11 @@ def _cell(
 def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path) -> Row:
     data = data_spec(victim, defence.data).build()
     model = load_weights(victim.network.build().model, victim.weights)
-    module, device = defence.module.build(model), Trainer(**_QUIET).strategy.root_device
+    # A defence's own mean and std stand, if it was given any.
+    module = defence.module.build(
+        model, **{} if defence.module.settings.get("mean") else victim.normalisation
+    )
+    device = quiet_trainer().strategy.root_device
 
     def scores(images: Images) -> Row:
         return measure(module.to(device), images, data.attacks)
@@ -134,7 +129,7 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
     clock = Clock(module.to(device), data.scoring_set, data.attacks)
     torch.manual_seed(seed)
-    trainer = Trainer(callbacks=[clock], **_QUIET)
+    trainer = quiet_trainer(callbacks=[clock])
     with warnings.catch_warnings(action="ignore", category=BackdoorMayRemainWarning):
         trainer.fit(module, data)  # The row's outcome says the same.
     row["seconds"] = clock.seconds()
@@ -147,6 +142,15 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
             row["error_gap"] = round(abs(scores(data.defender_set)["ra"] - row["ra"]), 6)
     if (targets := getattr(module, "suspected_targets", None)) is not None:
         row["suspected_targets"] = " ".join(map(str, targets))
+    if plan.retuning and "asr" in row:
+        row["asr_retuned"] = asr_after_retuning(classifier_of(module), data)
+        if victim.control:
+            path = cells / f"{victim.name}.control.{digest(key, sha256(victim.control))}.json"
+            control = load_weights(victim.network.build().model, victim.control)
+            beside = replace(classifier_of(module), network=control)
+            row["asr_retuned_control"] = kept(
+                path, lambda: {"asr": asr_after_retuning(beside, data)}
+            )["asr"]
     return row | {
         "outcome": module.outcome,
         "steps": trainer.global_step,

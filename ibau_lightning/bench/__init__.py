@@ -1,0 +1,1 @@
+"""`ibau bench`: plans, cells and tables."""
