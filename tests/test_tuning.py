@@ -16,6 +16,11 @@ def used(network):
     return network.eval()
 
 
+def changed_layers(tuned):
+    forwards = (vars(layer).get("forward") for layer in tuned.network.modules())
+    return [getattr(forward, "func", forward).__name__ for forward in forwards if forward]
+
+
 def gradients(classifier, network, pixels):
     loss = classifier(pixels.requires_grad_()).logsumexp(1).sum()
     return torch.cat(
@@ -36,7 +41,7 @@ def test_the_tuned_path_agrees_with_the_plain_one(make, bfloat16, logit_error, c
     plain, pixels = Classifier(network), torch.rand(16, 3, 16, 16)
     tuned = tuning.tune(plain, pixels)
     assert (tuned.channels_last, tuned.bfloat16) == (True, bfloat16)
-    assert "folded_conv" in tuned.network.code
+    assert "folded_conv" in changed_layers(tuned)
     assert (tuned(pixels) - plain(pixels)).norm() < logit_error * plain(pixels).norm()
     assert (
         torch.cosine_similarity(*(gradients(c, network, pixels) for c in (tuned, plain)), 0)
@@ -71,7 +76,8 @@ def test_the_fast_dropout_drops_its_share_and_keeps_the_mean():
 
 class Untraceable(TinyNet):
     def forward(self, images):
-        return super().forward(images) if images.sum() >= 0 else None
+        features = self.features(images).view(len(images), -1)
+        return self.classifier(features) if images.sum() >= 0 else None
 
 
 class NeedsPrecision(nn.Module):
@@ -83,10 +89,46 @@ class NeedsPrecision(nn.Module):
         return self.linear(images.flatten(1) + 1000) - self.linear(images.flatten(1) * 0 + 1000)
 
 
-def test_a_network_that_cannot_be_traced_and_calls_view_falls_back():
-    network = Untraceable(10, 3).eval()
-    tuned = tuning.tune(Classifier(network), torch.rand(4, 3, 16, 16))
-    assert tuned.network is network and not tuned.channels_last
+def test_how_forward_is_written_does_not_change_the_path():
+    pixels = torch.rand(4, 3, 16, 16)
+    usual, odd = (tuning.tune(Classifier(k(10, 3).eval()), pixels) for k in (TinyNet, Untraceable))
+    assert odd.channels_last and odd.bfloat16 == usual.bfloat16
+    assert changed_layers(odd) == changed_layers(usual)
+    assert changed_layers(odd).count("folded_conv") == changed_layers(odd).count("elu") == 2
+
+
+class ReadsTwice(TinyNet):
+    def forward(self, images):
+        first = self.features[0](images)
+        # Too faint for the comparison of logits to notice.
+        return self.classifier(self.features[1:](first).flatten(1)) + 1e-6 * first.mean()
+
+
+def test_a_convolution_that_is_read_twice_is_not_folded_but_the_others_are():
+    tuned = tuning.tune(Classifier(used(ReadsTwice(10, 3))), torch.rand(4, 3, 16, 16))
+    assert changed_layers(tuned).count("folded_conv") == 1
+
+
+def test_the_path_is_logged_once_with_its_reasons(monkeypatch):
+    said = []
+    monkeypatch.setattr(tuning, "rank_zero_info", said.append)
+    monkeypatch.setattr(tuning, "has_bfloat16", lambda device: True)
+    tuning._say_once.cache_clear()
+    for _ in range(2):
+        tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16))
+    assert said == ["NeedsPrecision runs with channels-last; no bfloat16: the logits would change."]
+
+
+@pytest.mark.parametrize(
+    ("side", "stride", "padding"), [(5, 1, 2), (3, 2, 1), (5, 2, 0), (3, 2, 0)]
+)
+def test_the_depthwise_kernel_has_the_right_value_and_two_derivatives(side, stride, padding):
+    layer = nn.Conv2d(2, 2, side, stride, padding, groups=2).double()
+    inputs = torch.randn(2, 2, 6, 7, dtype=torch.float64, requires_grad=True)
+    assert kernels.has_slow_gradients(layer)
+    torch.testing.assert_close(kernels.conv(inputs, layer), layer(inputs))
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda x, *_: kernels.conv(x, layer), (inputs, layer.weight, layer.bias))
 
 
 def test_a_network_that_bfloat16_would_change_stays_in_float32(monkeypatch):
@@ -94,10 +136,13 @@ def test_a_network_that_bfloat16_would_change_stays_in_float32(monkeypatch):
     assert not tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16)).bfloat16
 
 
-def test_hooks_are_not_traced_away():
-    network = TinyNet().eval()
-    network.features[1].register_forward_hook(lambda *call: None)
-    assert tuning.tune(Classifier(network), torch.rand(4, 1, 16, 16)).network is network
+def test_a_hooked_layer_keeps_its_place_and_the_others_are_still_rewritten():
+    network, seen, pixels = used(TinyNet(10, 3)), [], torch.rand(4, 3, 16, 16)
+    network.features[0].register_forward_hook(lambda layer, inputs, output: seen.append(output))
+    tuned = tuning.tune(Classifier(network), pixels, exact=True)
+    tuned(pixels), network(pixels)
+    torch.testing.assert_close(seen[-1], seen[-2])
+    assert changed_layers(tuned).count("folded_conv") == 1
 
 
 def test_training_on_the_tuned_path_updates_the_networks_own_statistics():

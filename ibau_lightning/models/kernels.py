@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 _folded: ContextVar[dict[Any, tuple[Tensor, Tensor]] | None] = ContextVar("folded", default=None)
 
@@ -57,18 +58,94 @@ def frozen(network: nn.Module) -> Iterator[None]:
 
 def folded_conv(inputs: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d) -> Tensor:
     """`norm(conv(inputs))` in eval mode as one convolution; gradients reach both layers."""
-    kept, device = _folded.get(), inputs.device.type
+    kept = _folded.get()
     if kept is None:
         weight, bias = _fold(conv, norm)
     else:
-        dtype = (
-            torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else inputs.dtype
-        )
+        dtype = _computing_dtype(inputs)
         if (conv, norm, dtype) not in kept:
             weight, bias = _fold(conv, norm)
             kept[conv, norm, dtype] = weight.to(dtype), bias.to(dtype)
         weight, bias = kept[conv, norm, dtype]
-    return F.conv2d(inputs, weight, bias, conv.stride, conv.padding, conv.dilation, conv.groups)
+    return _convolve(inputs, weight, bias, conv)
+
+
+def conv(inputs: Tensor, layer: nn.Conv2d) -> Tensor:
+    return _convolve(inputs, layer.weight, layer.bias, layer)
+
+
+def has_slow_gradients(layer: nn.Conv2d) -> bool:
+    """Whether this is a depthwise convolution whose gradients the CPU computes by plain loops."""
+    depthwise = layer.groups == layer.in_channels == layer.out_channels > 1
+    usual = layer.dilation == (1, 1) and layer.padding_mode == "zeros"
+    padded = zip(layer.padding, layer.kernel_size, strict=False)
+    fits = all(isinstance(margin, int) and margin < side for margin, side in padded)
+    return depthwise and usual and fits and (max(layer.kernel_size) > 3 or max(layer.stride) > 1)
+
+
+@contextmanager
+def plain_attention() -> Iterator[None]:
+    """In bfloat16 on the CPU, the backward of fused attention is slower than plain products."""
+    if not (torch.is_grad_enabled() and torch.is_autocast_enabled("cpu")):
+        yield
+        return
+    # Despite its place, this switch serves every device. Without it the products run in float32.
+    switches = torch.backends.cuda
+    allowed = switches.fp16_bf16_reduction_math_sdp_allowed()
+    switches.allow_fp16_bf16_reduction_math_sdp(True)
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        switches.allow_fp16_bf16_reduction_math_sdp(allowed)
+
+
+def _convolve(inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv2d) -> Tensor:
+    if inputs.is_cpu and has_slow_gradients(layer):
+        dtype = _computing_dtype(inputs)
+        bias = weight.new_zeros(len(weight)) if bias is None else bias
+        return _Depthwise.apply(inputs.to(dtype), weight.to(dtype), bias.to(dtype), layer)
+    return F.conv2d(inputs, weight, bias, layer.stride, layer.padding, layer.dilation, layer.groups)
+
+
+def _computing_dtype(inputs: Tensor) -> torch.dtype:
+    device = inputs.device.type
+    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else inputs.dtype
+
+
+class _Depthwise(torch.autograd.Function):
+    """Computes both gradients as forward convolutions, which have fast kernels."""
+
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor, layer: Any) -> Tensor:
+        ctx.save_for_backward(inputs, weight)
+        ctx.layer = layer
+        return F.conv2d(inputs, weight, bias, layer.stride, layer.padding, 1, layer.groups)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (inputs, weight), layer = ctx.saved_tensors, ctx.layer
+        count, channels, height, width = inputs.shape
+        (rows, columns), (down, across) = layer.kernel_size, layer.stride
+        top, left = layer.padding
+        slopes: list[Tensor | None] = [None] * 4
+        if ctx.needs_input_grad[0]:
+            spread = gradient
+            if (down, across) != (1, 1):
+                sides = height + 2 * top - rows + 1, width + 2 * left - columns + 1
+                spread = gradient.new_zeros(count, *sides, channels).permute(0, 3, 1, 2)
+                spread[:, :, ::down, ::across] = gradient
+            margins = rows - 1 - top, columns - 1 - left
+            slopes[0] = F.conv2d(spread, weight.flip(2, 3), None, 1, margins, 1, channels)
+        if ctx.needs_input_grad[1]:
+            # Each image's gradient is a kernel that slides over that image.
+            maps = inputs.permute(2, 3, 0, 1).reshape(1, height, width, -1).permute(0, 3, 1, 2)
+            sliding = gradient.flatten(0, 1)[:, None]
+            each = F.conv2d(maps, sliding, None, 1, (top, left), (down, across), len(sliding))
+            slopes[1] = each[0, :, :rows, :columns].reshape(count, *weight.shape).sum(0)
+        if ctx.needs_input_grad[2]:
+            slopes[2] = gradient.sum((0, 2, 3))
+        return tuple(slopes)
 
 
 def _fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:

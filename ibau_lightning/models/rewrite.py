@@ -1,87 +1,180 @@
-"""Trace a network into a faster twin that shares its weights. The original is not changed."""
+"""Makes a faster twin of a network, which shares its weights. The original is not changed.
 
-from typing import Any
+Nothing is traced, so it does not matter how `forward` is written. One pass is watched to see which
+layer feeds which, and each layer that has a faster form gets it in the twin.
+"""
 
-from torch import fx, nn
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
 
 from ibau_lightning.models import kernels
+from ibau_lightning.models.classifier import evaluating
+
+_PAIRED = (nn.Conv2d, nn.BatchNorm2d, nn.ELU, nn.ReLU, nn.MaxPool2d)
+_ATTENTION = (F.scaled_dot_product_attention, F.multi_head_attention_forward)
 
 
-def rewrite(network: nn.Module, *, cpu_kernels: bool) -> nn.Module:
-    """The twin of `network` in its present train or eval mode. Raises if it cannot be traced."""
-    twin = _trace(network)
-    for node in list(twin.graph.nodes):
-        if node.op == "call_method" and node.target == "view":
-            node.target = "reshape"  # `view` rejects channels-last tensors.
-        _fold_batch_norm(twin, node)
-        _pool_before_activation(twin, node)
-    if cpu_kernels:
-        for node in twin.graph.nodes:
-            _swap_kernel(twin, node)
-    twin.recompile()
-    return twin
+class Twin(NamedTuple):
+    """The network, and how often each change was made to it."""
+
+    network: nn.Module
+    changes: Counter[str]
 
 
-def _trace(network: nn.Module) -> fx.GraphModule:
-    layers = list(network.modules())
-    if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers):
-        raise ValueError("a trace would lose the network's hooks")
-    attributes = [dict(vars(layer)) for layer in layers]
-    try:
-        return fx.symbolic_trace(network)
-    finally:
-        # Tracing leaves constants on the root, and proxies wherever `forward` stores a result.
-        for layer, original in zip(layers, attributes, strict=True):
-            vars(layer).clear()
-            vars(layer).update(original)
+def rewrite(network: nn.Module, run: Callable[[], Any], *, cpu_kernels: bool) -> Twin:
+    """The twin of `network` in its present train or eval mode. `run` passes images through it."""
+    pairs, functions = _watch(network, run)
+    twins: dict[nn.Module, Any] = {}
+    root, changes = _copy(network, twins), Counter[str]()
+
+    def change(name: str, forwards: dict[nn.Module, Callable[[Tensor], Tensor]]) -> None:
+        changes[name] += 1
+        for layer, forward in forwards.items():
+            twins[layer].forward = forward
+
+    for layer in filter(_is_stock, twins if cpu_kernels else ()):
+        if type(layer) is nn.ELU and layer.alpha == 1:
+            change("ELU from exp", {layer: kernels.elu})
+        elif type(layer) is nn.Dropout and layer.training and 0 < layer.p < 0.99:
+            change("faster dropout", {layer: partial(kernels.dropout, probability=layer.p)})
+        elif type(layer) is nn.Conv2d and kernels.has_slow_gradients(layer):
+            change("depthwise gradients", {layer: partial(kernels.conv, layer=twins[layer])})
+    for first, second in pairs:
+        if _can_fold(first, second):
+            folded = partial(kernels.folded_conv, conv=twins[first], norm=twins[second])
+            change("BatchNorm folded", {first: folded, second: _unchanged})
+        elif type(first) in (nn.ELU, nn.ReLU) and _is_plain_pool(second):
+            # A rising activation commutes with a maximum, and after it has a quarter of the work.
+            swapped = {first: twins[second].forward, second: twins[first].forward}
+            change("pooling before activation", swapped)
+
+    surroundings: dict[str, Callable[[], Any]] = {}
+    if Tensor.view in functions or (cpu_kernels and F.elu in functions):
+        surroundings["functions replaced"] = partial(_FasterFunctions, cpu_kernels)
+    if cpu_kernels and not functions.isdisjoint(_ATTENTION):
+        surroundings["attention spelled out"] = kernels.plain_attention
+    if surroundings:
+        changes.update(surroundings.keys())
+        root.forward = partial(_within, [*surroundings.values()], root.forward)
+    return Twin(root, changes)
 
 
-def _layer(twin: fx.GraphModule, node: Any, *kinds: type[nn.Module]) -> Any:
-    """The layer that `node` calls, if it is exactly one of `kinds`."""
-    if not isinstance(node, fx.Node) or node.op != "call_module" or len(node.args) != 1:
-        return None
-    layer = twin.get_submodule(str(node.target))
-    return layer if type(layer) in kinds else None
+def _copy(layer: Any, twins: dict[nn.Module, Any]) -> Any:
+    """A new object for each layer, around the very same tables of parameters, buffers and hooks."""
+    if layer is None or isinstance(layer, torch.jit.ScriptModule):
+        return layer
+    if layer not in twins:
+        twins[layer] = twin = object.__new__(type(layer))
+        children = {name: _copy(child, twins) for name, child in layer._modules.items()}
+        vars(twin).update(vars(layer), _modules=children)
+    return twins[layer]
 
 
-def _private_input(twin: fx.GraphModule, node: fx.Node, *kinds: type[nn.Module]) -> Any:
-    """The node that feeds `node` and nothing else, if it calls one of `kinds`."""
-    source: Any = node.args[0]
-    return source if _layer(twin, source, *kinds) and len(source.users) == 1 else None
+def _watch(network: nn.Module, run: Callable[[], Any]) -> tuple[list[tuple[Any, Any]], set[Any]]:
+    """Pairs of layers that run once, the first feeding only the second; and all functions."""
+    runs, readers = Counter[nn.Module](), _Readers()
+    links: list[tuple[_Output, nn.Module]] = []
+
+    def enter(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        links.extend((output, layer) for output in readers.read(inputs))
+        runs[layer] += 1
+        readers.inside = True
+
+    def leave(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        readers.outputs[id(output)] = _Output(layer, output)
+        readers.inside = False
+
+    layers = [layer for layer in network.modules() if type(layer) in _PAIRED and _is_stock(layer)]
+    with ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(layer.register_forward_pre_hook(enter))
+            stack.enter_context(layer.register_forward_hook(leave))
+        with torch.no_grad(), evaluating(network), readers:
+            run()
+    private = [(output.layer, reader) for output, reader in links if output.readers == 1]
+    return [pair for pair in private if runs[pair[0]] == runs[pair[1]] == 1], readers.functions
 
 
-def _fold_batch_norm(twin: fx.GraphModule, node: fx.Node) -> None:
-    norm = _layer(twin, node, nn.BatchNorm2d)
-    if not norm or norm.training or not norm.affine or norm.running_var is None:
-        return
-    conv = _private_input(twin, node, nn.Conv2d)
-    if not conv or twin.get_submodule(conv.target).padding_mode != "zeros":
-        return
-    with twin.graph.inserting_before(conv):
-        layers = twin.graph.get_attr(conv.target), twin.graph.get_attr(str(node.target))
-        folded = twin.graph.call_function(kernels.folded_conv, (conv.args[0], *layers))
-    node.replace_all_uses_with(folded)
-    twin.graph.erase_node(node)
-    twin.graph.erase_node(conv)
+@dataclass
+class _Output:
+    layer: nn.Module
+    tensor: Tensor  # Kept alive, so that no other takes its id.
+    readers: int = 0
 
 
-def _pool_before_activation(twin: fx.GraphModule, node: fx.Node) -> None:
-    """A rising activation commutes with a maximum, and after it has a quarter of the work."""
-    pool = _layer(twin, node, nn.MaxPool2d)
-    if not pool or pool.return_indices:
-        return
-    activation = _private_input(twin, node, nn.ELU, nn.ReLU)
-    if activation:
-        node.target, activation.target = activation.target, node.target
+class _Readers(TorchFunctionMode):
+    """Counts what reads each watched layer's output, and notes the functions between them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.outputs: dict[int, _Output] = {}
+        self.functions: set[Any] = set()
+        self.inside = False
+
+    def read(self, arguments: Any) -> list[_Output]:
+        found = [self.outputs[key] for key in map(id, _leaves(arguments)) if key in self.outputs]
+        for output in found:
+            output.readers += 1
+        return found
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if not self.inside:
+            self.functions.add(func)
+            self.read([args, [*kwargs.values()]])
+        return func(*args, **kwargs)
 
 
-def _swap_kernel(twin: fx.GraphModule, node: fx.Node) -> None:
-    layer = _layer(twin, node, nn.ELU, nn.Dropout)
-    if isinstance(layer, nn.ELU) and layer.alpha == 1:
-        node.op, node.target = "call_function", kernels.elu
-    elif isinstance(layer, nn.Dropout) and layer.training and 0 < layer.p < 0.99:
-        node.op, node.target = "call_function", kernels.dropout
-        node.args = (*node.args, layer.p)
-    elif node.target is F.elu and len(node.args) == 1 and node.kwargs.get("alpha", 1) == 1:
-        node.target, node.kwargs = kernels.elu, {}
+def _leaves(value: Any) -> list[Any]:
+    nested = isinstance(value, list | tuple)
+    return [leaf for part in value for leaf in _leaves(part)] if nested else [value]
+
+
+class _FasterFunctions(TorchFunctionMode):
+    def __init__(self, cpu_kernels: bool) -> None:
+        super().__init__()
+        self._cpu_kernels = cpu_kernels
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.view and len(args) > 1 and not isinstance(args[1], torch.dtype):
+            func = Tensor.reshape  # `view` rejects channels-last tensors.
+        elif func is F.elu and self._cpu_kernels and kwargs == {"alpha": 1.0, "inplace": False}:
+            return kernels.elu(*args)
+        return func(*args, **kwargs)
+
+
+def _within(contexts: list[Callable[[], Any]], forward: Callable[..., Any], *inputs: Any) -> Any:
+    with ExitStack() as stack:
+        for context in contexts:
+            stack.enter_context(context())
+        return forward(*inputs)
+
+
+def _unchanged(inputs: Tensor) -> Tensor:
+    return inputs
+
+
+def _is_stock(layer: nn.Module) -> bool:
+    """A hook must see what the layer itself would take and give."""
+    return not (layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer))
+
+
+def _can_fold(conv: nn.Module, norm: nn.Module) -> bool:
+    if type(conv) is not nn.Conv2d or type(norm) is not nn.BatchNorm2d:
+        return False
+    fixed = not norm.training and norm.affine and norm.running_var is not None
+    return fixed and conv.padding_mode == "zeros"
+
+
+def _is_plain_pool(layer: nn.Module) -> bool:
+    return type(layer) is nn.MaxPool2d and not layer.return_indices

@@ -1,22 +1,20 @@
 """Picks the fastest way to run a network that still gives the plain network's answers."""
 
-import logging
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
 from ibau_lightning.errors import first_line
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
-from ibau_lightning.models.rewrite import rewrite
-
-log = logging.getLogger(__name__)
+from ibau_lightning.models.rewrite import Twin, rewrite
 
 # Allowed error of the logits, relative to their spread across classes.
 TOLERANCE = {torch.bfloat16: 0.05, torch.float32: 1e-3}
-_LIBRARY_LAYERS = ("torch.nn.", "torchvision.", "ibau_lightning.")
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -33,13 +31,38 @@ def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifie
     """
     with evaluating(plain.network):
         expected, strides_over_a_point = _first_pass(plain, pixels)
-        for candidate in _candidates(plain, pixels, exact or strides_over_a_point):
+        reasons = []
+        lower = not exact and pixels.dtype == torch.float32
+        if lower and (strides_over_a_point or not has_bfloat16(pixels.device)):
+            cause = (
+                "a convolution strides over one pixel" if strides_over_a_point else "no hardware"
+            )
+            reasons.append(f"no bfloat16: {cause}")
+            lower = False
+
+        def works(name: str, candidate: Classifier) -> bool:
             try:
                 if _agrees(candidate, pixels, expected):
-                    return candidate
+                    return True
+                reasons.append(f"no {name}: the logits would change")
             except Exception as error:  # A foreign network can fail in any way.
-                log.debug("A tuned path failed: %s", first_line(error))
-    return plain
+                reasons.append(f"no {name}: {first_line(error)}")
+            return False
+
+        # Each is kept if it agrees, whatever became of the others.
+        twin = _twin(plain, pixels)
+        rewritten = ", ".join(f"{name} ×{count}" for name, count in twin.changes.items())
+        options: dict[str, dict[str, Any]] = {"channels-last": {"channels_last": True}}
+        options = ({rewritten: {"network": twin.network}} if rewritten else {}) | options
+        options |= {"bfloat16": {"bfloat16": True}} if lower else {}
+        best, used = plain, []
+        for name, change in options.items():
+            if works(name, replace(best, **change)):
+                best, used = replace(best, **change), [*used, name]
+    if not exact:
+        name = type(uncompiled(plain.network)).__name__
+        _say_once(f"{name} runs with {'; '.join([*(used or ['its own layers']), *reasons])}.")
+    return best
 
 
 def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
@@ -47,12 +70,14 @@ def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
     tuned = tune(plain, pixels)
     if tuned.network is plain.network:
         return tuned
-    # A trace would freeze any Python-level randomness in a layer that we do not know.
-    known = all(
-        type(part).__module__.startswith(_LIBRARY_LAYERS) for part in plain.network.modules()
-    )
-    twin = _twin(plain.network, pixels) if known else None
-    return replace(plain, bfloat16=tuned.bfloat16) if twin is None else replace(tuned, network=twin)
+    if uncompiled(plain.network) is not plain.network:  # The user asked for the compiled code.
+        return replace(plain, bfloat16=tuned.bfloat16)
+    return replace(tuned, network=_twin(plain, pixels).network)
+
+
+@cache
+def _say_once(message: str) -> None:
+    rank_zero_info(message)
 
 
 @torch.no_grad()
@@ -73,23 +98,9 @@ def _first_pass(plain: Classifier, pixels: Tensor) -> tuple[Tensor, bool]:
         return plain(pixels), 1 in sides
 
 
-def _twin(network: nn.Module, pixels: Tensor) -> nn.Module | None:
-    try:
-        return rewrite(network, cpu_kernels=pixels.device.type == "cpu")
-    except Exception as error:  # Tracing runs the network's own code.
-        log.debug("The network cannot be traced: %s", first_line(error))
-        return None
-
-
-def _candidates(plain: Classifier, pixels: Tensor, exact: bool) -> Iterator[Classifier]:
-    lower = not exact and pixels.dtype == torch.float32 and has_bfloat16(pixels.device)
-    twin = _twin(uncompiled(plain.network), pixels)
-    for bfloat16 in (True, False) if lower else (False,):
-        for network in (plain.network,) if twin is None else (twin, plain.network):
-            for channels_last in (True, False):
-                yield replace(
-                    plain, network=network, channels_last=channels_last, bfloat16=bfloat16
-                )
+def _twin(plain: Classifier, pixels: Tensor) -> Twin:
+    eager = replace(plain, network=uncompiled(plain.network))
+    return rewrite(eager.network, lambda: eager(pixels[:2]), cpu_kernels=pixels.is_cpu)
 
 
 def _agrees(candidate: Classifier, pixels: Tensor, expected: Tensor) -> bool:
