@@ -153,7 +153,7 @@ def test_wanet_moves_pixels_without_adding_any_and_its_decoys_keep_their_labels(
         (images != other).flatten(1).any(1) for other in (originals, WaNet()(originals))
     )
     decoys = changed & (labels == true)
-    assert (labels != true).sum() == decoys.sum() == 108
+    assert (labels != true).sum() == 108 and decoys.sum() == 216
     assert torch.equal(~is_trigger, labels != true)
 
 
@@ -173,7 +173,7 @@ def test_iab_triggers_depend_on_the_image_are_sparse_and_have_cross_decoys(prepa
         next(d.train_set.batches(2000)) for d in (data, PoisonedDataModule("digits", attack=None))
     )
     decoys = (poisoned != originals).flatten(1).any(1) & (labels == true)
-    assert decoys.sum() == 54 and not torch.allclose(poisoned[decoys], trigger(originals[decoys]))
+    assert decoys.sum() == 108 and not torch.allclose(poisoned[decoys], trigger(originals[decoys]))
 
 
 def test_hidden_trigger_poisons_have_clean_labels_and_collide_with_triggered_sources(

@@ -7,11 +7,12 @@ import yaml
 
 from ibau_lightning import InputError
 from ibau_lightning.attacks.presets import NAMES
+from ibau_lightning.bench import plan as bench_plan
+from ibau_lightning.bench import runner as bench
 from ibau_lightning.bench.clock import seconds_until_effective
 from ibau_lightning.bench.defences import CLASSES, RECIPES
 from ibau_lightning.bench.results import costs, side_by_side, summary
 from ibau_lightning.cli.main import main
-from ibau_lightning.workflows import bench, bench_plan
 from tests.helpers import SHORT_DEFENCE, TinyNet
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -47,7 +48,7 @@ def test_a_benchmark_fills_its_table_and_repeats_no_finished_work(files, monkeyp
     drops = [max(0, first[f"{key}_before"] - first[key]) for key in ("asr", "acc")]
     assert first["der"] == pytest.approx((drops[0] - drops[1] + 1) / 2, abs=1e-5)
 
-    monkeypatch.setattr(bench, "Trainer", None)
+    monkeypatch.setattr("ibau_lightning.bench.training.Trainer", None)
     assert main(write_plan(plain_pass=True)) == 0 and results() == rows
     changed = {"ibau": {"init_args": SHORT_DEFENCE | {"rounds": 1}}}
     assert main(write_plan(plain_pass=True, defenses=changed)) == 3

@@ -68,7 +68,7 @@ def test_every_distributed_config_is_valid_on_top_of_a_recipe(overlay, capsys):
 def test_the_multi_gpu_config_runs_as_two_cpu_processes(files, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(CONFIGS.parent))
     overlay = ["--config", str(CONFIGS / "distributed/multi_gpu.yaml")]
-    on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.sync_batchnorm=false"]
+    on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=2"]
     command = [
         sys.executable,
         "-m",

@@ -110,14 +110,14 @@ def test_fit_changes_only_trainable_weights_and_has_an_indirect_term(name):
 
 def test_a_network_without_a_second_derivative_is_cleaned_with_a_warning():
     with pytest.warns(UserWarning, match="no second derivative"):
-        fit(Wrapped(torch.ops.aten.hardsigmoid), GREY)
+        fit(Wrapped(lambda z: z + torch.ops.aten.hardsigmoid(z)), GREY)
 
 
 @pytest.mark.parametrize(
     ("wrap", "message"),
     [
         (lambda z: z.softmax(1), "probabilities"),
-        (lambda z: z[:, :1], "two classes"),
+        (lambda z: z[:1], "one row of logits"),
         (lambda z: {"y": z}, "no logits"),
     ],
 )

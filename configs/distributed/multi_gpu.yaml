@@ -4,4 +4,3 @@ trainer:
   accelerator: gpu
   devices: -1
   strategy: ddp
-  sync_batchnorm: true

@@ -5,4 +5,3 @@ trainer:
   devices: 4
   num_nodes: 2
   strategy: ddp
-  sync_batchnorm: true

@@ -21,6 +21,7 @@ class Pool(Images):
 
     def __init__(self, levels: Tensor, labels: Tensor, dtype: torch.dtype = torch.float32) -> None:
         self.levels, self.labels, self.dtype = levels, labels, dtype
+        self._sha256 = ""
 
     @classmethod
     def gather(cls, batches: Iterable[tuple[Tensor, Tensor]]) -> "Pool":
@@ -75,6 +76,8 @@ class Pool(Images):
         return Pool(self.levels.to(device), self.labels.to(device), dtype)
 
     def sha256(self) -> str:
-        digest = hashlib.sha256(self.levels.cpu().contiguous().numpy().data)
-        digest.update(self.labels.cpu().numpy().data)
-        return digest.hexdigest()
+        if not self._sha256:
+            digest = hashlib.sha256(self.levels.cpu().contiguous().numpy().data)
+            digest.update(self.labels.cpu().numpy().data)
+            self._sha256 = digest.hexdigest()
+        return self._sha256

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.models.outputs import as_logits, scores_in
 
 
 @dataclass(frozen=True)
 class Normalisation:
-    """(x − mean) / std, per channel."""
+    """(x − mean) / std, per channel. With `bgr`, the channels of x are reversed first."""
 
     mean: tuple[float, ...]
     std: tuple[float, ...]
+    bgr: bool = field(default=False, repr=False)
     # Kept per device, so that a step copies nothing from the host.
     _tensors: dict[Any, Tensor] = field(default_factory=dict, compare=False, repr=False)
 
@@ -40,11 +42,12 @@ class Normalisation:
 
     def apply(self, pixels: Tensor) -> Tensor:
         mean, std = self._like(pixels)
-        return (pixels - mean) / std
+        return ((pixels.flip(1) if self.bgr else pixels) - mean) / std
 
     def undo(self, inputs: Tensor) -> Tensor:
         mean, std = self._like(inputs)
-        return inputs * std + mean
+        pixels = inputs * std + mean
+        return pixels.flip(1) if self.bgr else pixels
 
     def _like(self, images: Tensor) -> Tensor:
         if len(self.mean) not in (1, images.shape[1]):
@@ -75,7 +78,14 @@ class Classifier:
     weights: Mapping[str, Tensor] | None = None
 
     def __call__(self, pixels: Tensor) -> Tensor:
+        scores = scores_in(self.output(pixels), self.network, len(pixels))
+        return as_logits(scores).to(pixels.dtype)
+
+    def output(self, pixels: Tensor) -> Any:
+        """What the network itself returns."""
         inputs = self.normalisation.apply(pixels) if self.normalisation else pixels
+        first = next(self.network.parameters(), inputs)
+        inputs = inputs.to(first.dtype) if first.is_floating_point() else inputs
         layout = torch.channels_last if self.channels_last else torch.contiguous_format
         # `clone` and not `contiguous`: a network may edit its input, and a grey image counts as
         # contiguous in both layouts whatever its strides.
@@ -83,10 +93,12 @@ class Classifier:
         autocast = torch.autocast(pixels.device.type, torch.bfloat16, cache_enabled=False)
         with autocast if self.bfloat16 else nullcontext():
             if self.weights is None:
-                output = self.network(inputs)
-            else:
-                output = torch.func.functional_call(self.network, dict(self.weights), (inputs,))
-        return _logits(output).to(pixels.dtype)
+                return self.network(inputs)
+            network, weights = self.network, dict(self.weights)
+            if isinstance(network, nn.DataParallel):  # `functional_call` refuses it.
+                network = network.module
+                weights = {name.removeprefix("module."): each for name, each in weights.items()}
+            return torch.func.functional_call(network, weights, (inputs,))
 
     def with_weights(self, weights: Mapping[str, Tensor]) -> "Classifier":
         """The same function on other parameters. A traced network lacks those it never uses."""
@@ -105,7 +117,7 @@ class Classifier:
         if logits.ndim != 2 or len(logits) != len(pixels) or logits.shape[1] < 2:
             raise InputError(
                 f"The network returned shape {tuple(logits.shape)} for {len(pixels)} images: "
-                "it must return one row of logits per image, for two classes or more."
+                "it must return one row of logits per image."
             )
         if not logits.isfinite().all():
             raise InputError(
@@ -146,21 +158,6 @@ def seeded_dropout(generator: torch.Generator) -> Iterator[None]:
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         torch.manual_seed(generator.initial_seed())
         yield
-
-
-def _logits(output: Any) -> Tensor:
-    if hasattr(output, "logits"):
-        output = output.logits
-    elif isinstance(output, Mapping):
-        output = output.get("logits", output)
-    elif isinstance(output, tuple | list) and output:
-        output = output[0]
-    if not isinstance(output, Tensor):
-        raise InputError(
-            f"The network returned a {type(output).__name__} with no logits in it: return a "
-            "tensor, a tuple that starts with one, or an object or dict with `logits`."
-        )
-    return output
 
 
 def _why_images_do_not_fit(network: nn.Module, pixels: Tensor, error: Exception) -> str:

@@ -1,5 +1,6 @@
 """Fits stored weights to a network, whole or not at all, and saves them again."""
 
+import hashlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -71,6 +72,15 @@ def save_weights(model: nn.Module, path: Path) -> None:
             state[key] = value.cpu()
     with atomic_path(path) as partial, partial.open("wb") as file:
         torch.save(state, file)
+
+
+def tensors_sha256(model: nn.Module) -> str:
+    """A hash of the values, whatever their type and device."""
+    digest = hashlib.sha256()
+    for value in model.state_dict().values():
+        if isinstance(value, Tensor):
+            digest.update(value.cpu().double().contiguous().numpy().data)
+    return digest.hexdigest()
 
 
 def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list[Match]:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from lightning import LightningModule, Trainer
+import torch
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
@@ -22,11 +24,15 @@ from ibau_lightning.data.batches import (
 from ibau_lightning.errors import InputError, require_format
 from ibau_lightning.metrics import CleanAccuracy
 from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
+from ibau_lightning.models.precision import thaw
 from ibau_lightning.models.weights import load_weights
-from ibau_lightning.modules.support import check_strategy
+from ibau_lightning.modules.resuming import follow_new_schedule, require_same
+from ibau_lightning.modules.support import GradientsOn, check_strategy
+from ibau_lightning.modules.sync_batch_norm import protect_batch_norm
 
 CHECKPOINT_FORMAT = 1
 _FORMAT_KEY = "ibau_format_version"
+_SETTINGS_KEY = "ibau_settings"
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -38,6 +44,8 @@ class ClassifierModule(LightningModule):
     No hyper-parameters are saved: networks and optimizers among them would stop the checkpoint
     from loading under `weights_only=True`.
     """
+
+    trains_on_clean_data = False
 
     def __init__(
         self,
@@ -59,7 +67,9 @@ class ClassifierModule(LightningModule):
         self._normalisation = Normalisation.of(mean, std)
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self._default_epochs = default_epochs
-        self._accuracy = CleanAccuracy()
+        self._accuracies = nn.ModuleList()
+        self._resumed_from: dict[str, Any] | None = None
+        self._optimizer_name = ""
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined,misc]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -72,20 +82,30 @@ class ClassifierModule(LightningModule):
     def forward(self, pixels: Tensor) -> Tensor:
         return classifier_of(self)(pixels)
 
+    def configure_callbacks(self) -> Sequence[Callback]:
+        usable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        lifted = any(isinstance(each, GradientsOn) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [] if usable or lifted else [GradientsOn()]
+
     def setup(self, stage: str) -> None:
         check_strategy(self.trainer)
+        self._accuracies = nn.ModuleList()
+        if stage == "fit":
+            thaw(self.model)
+            # A defence keeps BatchNorm's statistics fixed, or averages them itself.
+            protect_batch_norm(self.trainer, synchronise=not self.trains_on_clean_data)
 
     def val_dataloader(self) -> Any:
         """None unless the user gives one. Without this, Lightning would warn of its absence."""
         return NoBatches()
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate("val_acc", batch, batch_idx, self.trainer.val_dataloaders)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("val_acc", batch, batch_idx, self.trainer.val_dataloaders, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate("test_acc", batch, batch_idx, self.trainer.test_dataloaders)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate("test_acc", batch, batch_idx, self.trainer.test_dataloaders, dataloader_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits of a batch, with or without labels."""
         if isinstance(batch, tuple | list):
             batch = batch[0]
@@ -94,11 +114,26 @@ class ClassifierModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[_FORMAT_KEY] = CHECKPOINT_FORMAT
+        checkpoint[_SETTINGS_KEY] = self._fixed_settings()
+        if self._optimizer_name:
+            checkpoint[_SETTINGS_KEY]["optimizer"] = self._optimizer_name
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if _FORMAT_KEY not in checkpoint:
             raise InputError("ckpt_path is not one of our checkpoints: give the file as weights.")
         require_format(checkpoint[_FORMAT_KEY], CHECKPOINT_FORMAT, "The checkpoint")
+        if self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
+            require_same(checkpoint.get(_SETTINGS_KEY, {}), self._fixed_settings())
+            self._resumed_from = checkpoint
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        """What a resumed run may not change, as plain values."""
+        used = self._normalisation
+        return {
+            "mean": used and list(used.mean),
+            "std": used and list(used.std),
+            "bgr": bool(used and used.bgr),
+        }
 
     def _trainable(self) -> list[nn.Parameter]:
         parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
@@ -108,6 +143,11 @@ class ClassifierModule(LightningModule):
 
     def _scheduled(self, optimizer: Optimizer, total_steps: int, hold: float) -> Any:
         scheduler = self._scheduler(optimizer, total_steps, hold)
+        self._optimizer_name = type(optimizer).__name__
+        checkpoint, self._resumed_from = self._resumed_from, None
+        if checkpoint is not None:  # Lightning restores the optimizer from it next.
+            require_same(checkpoint.get(_SETTINGS_KEY, {}), {"optimizer": self._optimizer_name})
+            follow_new_schedule(checkpoint, optimizer, scheduler)
         return {
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
@@ -130,11 +170,21 @@ class ClassifierModule(LightningModule):
         normalised_by = None if in_pixel_range(images) else self._normalisation
         return to_pixels(images, normalised_by).to(self.dtype)
 
-    def _evaluate(self, name: str, batch: Any, batch_idx: int, loader: Any) -> None:
+    def _evaluate(self, name: str, batch: Any, batch_idx: int, loaders: Any, index: int) -> None:
         images, labels = unpack(batch)
-        real = _unpadded_length(loader, batch_idx, len(labels))
-        self._accuracy.update(self(self._pixels(images))[:real], labels[:real])
-        self.log(name, self._accuracy, prog_bar=True, batch_size=len(labels))
+        real = _unpadded_length(CombinedLoader(loaders).flattened[index], batch_idx, len(labels))
+        with torch.inference_mode(False):
+            while len(self._accuracies) <= index:
+                self._accuracies.append(CleanAccuracy().to(self.device))
+        accuracy: Any = self._accuracies[index]
+        accuracy.update(self(self._pixels(images))[:real], labels[:real])
+        attribute = f"_accuracies.{index}"
+        self.log(name, accuracy, prog_bar=True, batch_size=len(labels), metric_attribute=attribute)
+
+
+def set_normalisation(module: ClassifierModule, normalisation: Normalisation | None) -> None:
+    """For what `mean` and `std` alone cannot say, such as BGR."""
+    module._normalisation = normalisation
 
 
 def classifier_of(module: ClassifierModule) -> Classifier:
@@ -149,7 +199,6 @@ def eager_classifier_of(module: ClassifierModule) -> Classifier:
 
 def _unpadded_length(loader: Any, batch_idx: int, length: int) -> int:
     """How much of this batch is real: DDP's sampler repeats images to even out the ranks."""
-    loader = loader[0] if isinstance(loader, list) and len(loader) == 1 else loader
     sampler = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or not loader.batch_size:
         return length

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import torch
 import torch.distributed as dist
 from lightning.fabric.utilities.data import sized_len
+from lightning.pytorch.utilities.compile import to_uncompiled
 from torch import Tensor, nn
 
 from ibau_lightning.data.batches import check_labels, pixel_batches
@@ -26,6 +27,8 @@ from ibau_lightning.minimax.balls import PixelRange
 from ibau_lightning.minimax.hypergradient import assign_gradient
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import evaluating, uncompiled
+from ibau_lightning.models.output_checks import check_outputs
+from ibau_lightning.models.precision import retype, widen
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import (
@@ -34,12 +37,14 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     eager_classifier_of,
 )
+from ibau_lightning.modules.resuming import require_same_suspect
 from ibau_lightning.modules.support import check_precision
 from ibau_lightning.ranks import across_ranks
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
 _IMAGES_FROM_ENDLESS_LOADER = 100_000
 PROBE_IMAGES = 8
+_IMAGES_TO_CHECK_OUTPUTS = 32
 
 
 @dataclass
@@ -101,6 +106,7 @@ class DefenceModule(ClassifierModule):
         self._rounds, self._steps_per_round = rounds, steps_per_round
         self._extra_rounds = extra_rounds
         self._max_accuracy_drop, self._tuned = max_accuracy_drop, tuned
+        self._weights_file = weights
         self._progress = Progress()
 
     @property
@@ -127,12 +133,19 @@ class DefenceModule(ClassifierModule):
         super().on_load_checkpoint(checkpoint)
         if "_extra_state" not in checkpoint["state_dict"]:
             raise InputError("ckpt_path is a victim's checkpoint: give it as the model's weights.")
+        if self._resumed_from is not None and self._weights_file is not None:
+            require_same_suspect(checkpoint, self._snapshot(), self._weights_file)
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        return super()._fixed_settings() | {"steps_per_round": self._steps_per_round}
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if stage != "fit":
             return
         check_precision(self.trainer)
+        if self._compiler_ctx is not None:  # Compiled code has no second derivative.
+            to_uncompiled(self)
         # Lightning has no public way to exchange a loader that was passed to `fit`.
         source = self.trainer.fit_loop._data_source
         if not source.is_defined():
@@ -144,6 +157,7 @@ class DefenceModule(ClassifierModule):
         self._epoch_limit = self.trainer.max_epochs
         self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, self._steps_per_round)
         self._progress = Progress(seed=seed, data_sha256=self._pool.sha256())
+        self._narrow_dtypes = widen(self.model)
 
     def configure_optimizers(self) -> Any:
         optimizer = self._make_optimizer(self._trainable())
@@ -155,14 +169,12 @@ class DefenceModule(ClassifierModule):
         self.model.eval()
         if self._progress.data_sha256 != self._pool.sha256():
             warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
-        dtype = self._trainable()[0].dtype
-        if dtype not in (torch.float32, torch.float64):
-            raise InputError(f"The weights are {dtype}, too coarse to repair: call model.float().")
-        pool = self._pool.to(self.device, dtype)
+        pool = self._pool.to(self.device, self._trainable()[0].dtype)
         plain = eager_classifier_of(self)
         probe = pool.pixels(slice(PROBE_IMAGES))
         self._num_classes = plain.count_classes(probe)
         check_labels(pool.labels, self._num_classes)
+        check_outputs(plain, *next(pool.batches(_IMAGES_TO_CHECK_OUTPUTS)))
         self._classifier = tune(plain, probe) if self._tuned else plain
         if self.trainer.precision == "bf16-mixed":
             self._classifier = replace(self._classifier, bfloat16=True)
@@ -190,6 +202,7 @@ class DefenceModule(ClassifierModule):
 
     def on_fit_end(self) -> None:
         self.model.zero_grad()
+        retype(self.model, self._narrow_dtypes)
         del self._pool, self._clean, self._held_out, self._classifier, self._network, self._original
         progress = self._progress
         if progress.stopped_by_guard:
@@ -259,6 +272,8 @@ class DefenceModule(ClassifierModule):
         self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     def _gather(self, loader: Iterable[Any]) -> Pool:
+        if isinstance(loader, Pool) and self.trainer.world_size == 1:
+            return loader
         limit = _IMAGES_FROM_ENDLESS_LOADER if sized_len(loader) is None else math.inf
         pool = Pool.gather(pixel_batches(loader, self._normalisation, limit))
         if self.trainer.world_size == 1:

@@ -1,11 +1,36 @@
-"""Refuses, by name, the Trainer settings that cannot work."""
+"""Adapts to how `fit` is called, and refuses by name the Trainer settings that cannot work."""
 
-from lightning import Trainer
+from contextlib import ExitStack
+
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
 from ibau_lightning.errors import InputError
+from ibau_lightning.models.precision import with_gradients
 
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed")
+
+
+class GradientsOn(Callback):
+    """Lifts the caller's `no_grad` or `inference_mode` for the length of a fit.
+
+    It is a callback since a module is not told of an exception.
+    """
+
+    def __init__(self) -> None:
+        self._lifted = ExitStack()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self._lifted.enter_context(with_gradients())
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._lifted.close()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._lifted.close()
 
 
 def check_strategy(trainer: Trainer) -> None:

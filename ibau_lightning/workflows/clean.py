@@ -1,12 +1,11 @@
 """`ibau clean`: one's own model, one's own images, and no known trigger."""
 
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import Dataset
 
 from ibau_lightning.attacks import Attack, BadNets, PatternTrigger
@@ -16,8 +15,9 @@ from ibau_lightning.data.class_names import read_class_list
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.files import sha256
+from ibau_lightning.models.precision import thaw, with_gradients
 from ibau_lightning.models.registry import load_model
-from ibau_lightning.models.weights import load_weights
+from ibau_lightning.models.weights import load_weights, tensors_sha256
 from ibau_lightning.modules.base import classifier_of
 from ibau_lightning.modules.guard import too_inaccurate
 from ibau_lightning.modules.ibau import IBAUModule
@@ -31,6 +31,7 @@ _MOST_HELD_OUT = 1000
 _FEWEST_SEARCHED = 500
 
 
+@with_gradients()
 def clean(
     model: nn.Module | str,
     weights: str | Path | None = None,
@@ -94,6 +95,7 @@ def clean(
         IBAUModule, defense_args or {}, "defense_args", skip={"model", "weights", "mean", "std"}
     )
     module = defence.build(_network(model, weights, model_args), mean=mean, std=std)
+    thaw(module.model)
 
     listed = None if classes is None else read_class_list(classes)
     reader = UserData(classifier_of(module), listed, _height_and_width(image_size))
@@ -112,7 +114,7 @@ def clean(
         triggered, _ = replace(reader, size=size, classes=order or None).read(triggered_data)
 
     hashes = {name: sha256(path) for name, path in paths.items() if path.is_file()}
-    hashes |= {"suspect_tensors": _tensors_sha256(module.model), "clean_images": pool.sha256()}
+    hashes |= {"suspect_tensors": tensors_sha256(module.model), "clean_images": pool.sha256()}
     if triggered:
         hashes["triggered_images"] = triggered.sha256()
     normalisation = classifier_of(module).normalisation
@@ -205,11 +207,3 @@ def _height_and_width(size: int | Sequence[int] | None) -> tuple[int, int] | Non
     if len(sides) not in (1, 2):
         raise InputError(f"image_size={size} is not allowed: give a side, or height and width.")
     return sides[0], sides[-1]
-
-
-def _tensors_sha256(model: nn.Module) -> str:
-    digest = hashlib.sha256()
-    for value in model.state_dict().values():
-        if isinstance(value, Tensor):
-            digest.update(value.cpu().double().contiguous().numpy().data)
-    return digest.hexdigest()

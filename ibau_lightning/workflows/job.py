@@ -15,12 +15,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 from rich.progress import Progress
-from torch import Tensor
-from torch.utils.data import DataLoader
 
-from ibau_lightning.attacks import Attack, Trigger
-from ibau_lightning.callbacks import BackdoorMetrics, TriggerPictures
-from ibau_lightning.callbacks.scores import measure
+from ibau_lightning.attacks import Attack
+from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.files import sha256, write_json, write_text
@@ -29,14 +26,15 @@ from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.minimax.scan import scan
 from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.models.kernels import frozen
+from ibau_lightning.models.precision import widened, with_gradients
 from ibau_lightning.models.tuning import tune
 from ibau_lightning.models.weights import save_weights
-from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.report.evidence import REPORT_FORMAT, Evidence, judge
 from ibau_lightning.report.page import render
 from ibau_lightning.version import __version__
+from ibau_lightning.workflows.held_out import HeldOutScores, Scored
 from ibau_lightning.workflows.out_folder import AtomicCheckpoints, OutFolder
 
 _CURVES = ("outer_loss", "inner_loss", "delta_norm", "direct_norm", "indirect_norm")
@@ -67,9 +65,10 @@ class Job:
     progress: bool = True
 
 
+@with_gradients()
 def run(job: Job, out: OutFolder) -> dict[str, Any]:
     started = time.perf_counter()
-    tracker, curves = BackdoorMetrics(job.held_out, list(job.attacks)), _Curves()
+    tracker, curves = HeldOutScores(job.held_out, job.attacks, job.triggered), _Curves()
     checkpoints = ModelCheckpoint(out.path, out.checkpoint.stem, enable_version_counter=False)
     trainer = Trainer(
         accelerator=job.accelerator,
@@ -82,14 +81,14 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     )
     device = trainer.strategy.root_device
     # Scored first, so that a fault in the inputs shows before anything is written.
-    scores = _scores(job, device)
+    scored = tracker.of(job.module.to(device))
     resume_from = out.begin({"settings": job.settings, "sha256": job.sha256})
-    before = _examine(job, scores, device, "Searching for triggers")
+    before = _examine(job, scored, device, "Searching for triggers")
     with isolate_rng(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         torch.manual_seed(job.seed)
-        trainer.fit(job.module, DataLoader(job.clean, 64), ckpt_path=resume_from, weights_only=True)
-    after = _examine(job, _scores(job, device), device, "Searching again")
+        trainer.fit(job.module, job.clean, ckpt_path=resume_from, weights_only=True)
+    after = _examine(job, tracker.of(job.module.to(device)), device, "Searching again")
     job.module.cpu()
 
     save_weights(job.module.model, out.weights)
@@ -120,11 +119,6 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     return report
 
 
-class _AlreadyTriggered(Trigger):
-    def __call__(self, images: Tensor) -> Tensor:
-        return images
-
-
 class _Curves(Callback):
     def __init__(self) -> None:
         self.rounds: list[dict[str, float]] = []
@@ -140,31 +134,15 @@ class _Curves(Callback):
         self.rounds = state_dict["rounds"]
 
 
-def _scores(job: Job, device: torch.device) -> dict[str, float]:
-    scores = measure(job.module.to(device), job.held_out, job.attacks)
-    if job.triggered:
-        images, target = job.triggered
-        attacked = measure(job.module, images, [Attack(_AlreadyTriggered(), target)])
-        scores = attacked | {"acc": scores["acc"]}
-    return scores
-
-
-def _examine(job: Job, scores: dict[str, float], device: torch.device, activity: str) -> Evidence:
+def _examine(job: Job, scored: Scored, device: torch.device, activity: str) -> Evidence:
     module = job.module
-    dtype = next(module.parameters()).dtype
-    held_out, searched = job.held_out.to(device, dtype), job.searched.to(device, dtype)
-    plain, probe = eager_classifier_of(module), searched.pixels(slice(8))
-    num_classes = plain.count_classes(probe)
-    with evaluating(module), Progress(disable=not job.progress) as bar:
-        correct = guard.correct(tune(plain, probe, exact=True), held_out)
+    with widened(module.model), evaluating(module), Progress(disable=not job.progress) as bar:
+        searched = job.searched.to(device, next(module.parameters()).dtype)
+        network = tune(eager_classifier_of(module), searched.pixels(slice(8)))
         task = bar.add_task(activity, total=1)
         generator = torch.Generator(device).manual_seed(job.seed)
-        problem = Problem(tune(plain, probe), searched, num_classes, L2Ball(), generator)
+        problem = Problem(network, searched, len(scored.totals), L2Ball(), generator)
         with frozen(module):
             found = scan(problem, lambda share: bar.advance(task, share))
         bar.update(task, completed=1)
-    hits, totals = (
-        labels.bincount(minlength=num_classes).tolist()
-        for labels in (held_out.labels[correct], held_out.labels)
-    )
-    return Evidence(scores, hits, totals, found)
+    return Evidence(*scored, found)
