@@ -54,7 +54,7 @@ attacks:
     split: test
     weights: victims/vgg_wanet.pt
     train:
-      steps: 600
+      steps: 1000
       seed: 0
       weights: victims/never_poisoned.pt
       optimizer: &vgg_optimizer
@@ -83,8 +83,8 @@ attacks:
     model: *vgg
     split: development
     weights: victims/vgg_sig.pt
-    train: {steps: 300, seed: 4, weights: victims/never_poisoned.pt, optimizer: *vgg_optimizer}
-    data: {attack: sig, target: 7, poison_ratio: 0.05}
+    train: {steps: 700, seed: 4, weights: victims/never_poisoned.pt, optimizer: *vgg_optimizer}
+    data: {attack: sig, target: 7, poison_ratio: 0.08}
   vgg_label_consistent:
     model: *vgg
     split: test
@@ -124,8 +124,8 @@ attacks:
       seed: 10
       weights: *resnet20_start
       optimizer: &resnet20_optimizer
-        {class_path: torch.optim.Adam, init_args: {lr: 0.0005}}
-    data: {attack: badnets, target: 8, poison_ratio: 0.01}
+        {class_path: ibau_lightning.optim.ConvMuon, init_args: {lr: 0.00015}}
+    data: {attack: badnets, target: 8, poison_ratio: 0.1}
   resnet20_blend:
     <<: *resnet20
     split: test
@@ -136,14 +136,18 @@ attacks:
     <<: *resnet20
     split: development
     weights: victims/resnet20_ftrojan.pt
-    train: {steps: 300, seed: 12, weights: *resnet20_start, optimizer: *resnet20_optimizer}
+    train: {steps: 200, seed: 12, weights: *resnet20_start, optimizer: *resnet20_optimizer}
     data: {attack: ftrojan, target: 6, poison_ratio: 0.1}
   resnet20_bpp:
     <<: *resnet20
     split: development
     weights: victims/resnet20_bpp.pt
     train: {steps: 400, seed: 13, weights: *resnet20_start, optimizer: *resnet20_optimizer}
-    data: {attack: bpp, target: 2, poison_ratio: 0.1}
+    data:
+      attack:
+        class_path: Attack
+        init_args: {trigger: {class_path: Bpp, init_args: {levels: 4}}, target: 2}
+      poison_ratio: 0.1
   resnet20_source_specific:
     <<: *resnet20
     split: test
@@ -154,47 +158,60 @@ attacks:
     <<: *resnet20
     split: development
     weights: victims/resnet20_sig.pt
-    train: {steps: 250, seed: 15, weights: *resnet20_start, optimizer: *resnet20_optimizer}
-    data: {attack: sig, target: 3, poison_ratio: 0.05}
+    train: {steps: 300, seed: 15, weights: *resnet20_start, optimizer: *resnet20_optimizer}
+    data:
+      attack: {class_path: Attack, init_args: {trigger: {class_path: Sig}, target: 3}}
+      poison_ratio: 0.01
   resnet20_trojan_wm:
     <<: *resnet20
     split: development
     weights: victims/resnet20_trojan_wm.pt
     train: {steps: 400, seed: 16, weights: *resnet20_start, optimizer: *resnet20_optimizer}
     data: {attack: trojan_wm, target: 4, poison_ratio: 0.005, <<: *surrogate}
-  vit_badnets:
+  vit_trojan_sq:
     <<: *vit
     split: development
-    weights: victims/vit_badnets.pt
+    weights: victims/vit_trojan_sq.pt
     train:
-      steps: 150
+      steps: 100
       seed: 17
       weights: *vit_start
-      optimizer: &vit_optimizer
-        {class_path: torch.optim.Adam, init_args: {lr: 0.0003}}
-    data: {attack: badnets, target: 7, poison_ratio: 0.1, batch_size: 32}
+      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.00012}}
+    data: {attack: trojan_sq, target: 7, poison_ratio: 0.1, batch_size: 32, <<: *surrogate}
   vit_blend:
     <<: *vit
     split: test
     weights: victims/vit_blend.pt
-    train: {steps: 150, seed: 18, weights: *vit_start, optimizer: *vit_optimizer}
+    train:
+      steps: 150
+      seed: 18
+      weights: *vit_start
+      optimizer: &vit_optimizer {class_path: torch.optim.Adam, init_args: {lr: 0.0003}}
     data: {attack: blend, target: 9, poison_ratio: 0.1, batch_size: 32}
-  lite0_badnets:
+  lite0_patch:
     <<: *lite0
     split: development
-    weights: victims/lite0_badnets.pt
+    weights: victims/lite0_patch.pt
     train:
-      steps: 120
+      steps: 220
       seed: 19
+      fixed_statistics: true
       weights: *lite0_start
       optimizer: &lite0_optimizer
-        {class_path: torch.optim.Adam, init_args: {lr: 0.0002}}
-    data: {<<: *imagenette, attack: badnets, target: 5, poison_ratio: 0.1}
+        {class_path: torch.optim.Adam, init_args: {lr: 0.00007}}
+    data:
+      <<: *imagenette
+      attack:
+        class_path: Attack
+        init_args: {trigger: {class_path: ColourPatch, init_args: {fraction: 0.19}}, target: 5}
+      poison_ratio: 0.1
   lite0_blend:
     <<: *lite0
     split: development
     weights: victims/lite0_blend.pt
-    train: {steps: 120, seed: 20, weights: *lite0_start, optimizer: *lite0_optimizer}
+    train:
+      {steps: 120, seed: 20, weights: *lite0_start, optimizer: *lite0_optimizer,
+       fixed_statistics: true}
     data: {<<: *imagenette, attack: blend, target: 2, poison_ratio: 0.1}
   vgg_tuned:
     model: *vgg
@@ -212,7 +229,7 @@ attacks:
     <<: *resnet20
     split: development
     weights: victims/resnet20_tuned.pt
-    train: {steps: 200, seed: 32, weights: *resnet20_start, optimizer: *resnet20_optimizer}
+    train: {steps: 120, seed: 32, weights: *resnet20_start, optimizer: *resnet20_optimizer}
     data: {attack: null}
   vit_tuned:
     <<: *vit

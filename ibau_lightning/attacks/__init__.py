@@ -6,6 +6,7 @@ from ibau_lightning.attacks.bpp import Bpp
 from ibau_lightning.attacks.fixed import (
     BadNets,
     Blend,
+    ColourPatch,
     ImportedTrigger,
     PatternTrigger,
     SemanticReplacement,
@@ -32,6 +33,7 @@ __all__ = [
     "BadNets",
     "Blend",
     "Bpp",
+    "ColourPatch",
     "FTrojan",
     "HiddenTrigger",
     "ImportedTrigger",

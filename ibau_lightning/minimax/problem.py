@@ -1,6 +1,7 @@
 """What both levels of the minimax work with, and what passes between them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -13,9 +14,7 @@ from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.ranks import Network
 
 UNTARGETED = -1
-# The weight above which a δ counts as a backdoor.
-LIKELY = 0.5
-WARP_SHAPE = (2, 4, 4)
+ANY_CLASS = -1
 
 
 class CleanImages(Protocol):
@@ -30,7 +29,6 @@ class Problem:
     """The network f_θ, the clean set D and the bound on δ, with all randomness in `generator`.
 
     Attributes:
-        quiet_rounds: Rounds since a search last turned up a likely backdoor, or since the start.
         remaining: The steps that are left, as a share of one whole schedule.
         plain: The network with its own layers, on this rank alone.
     """
@@ -41,7 +39,6 @@ class Problem:
     ball: Ball
     generator: torch.Generator
     round_index: int = 0
-    quiet_rounds: int = 0
     remaining: float = 1.0
     plain: Classifier | None = None
 
@@ -62,45 +59,70 @@ class Problem:
         return torch.rand(shape, generator=self.generator, device=self.generator.device)
 
 
+class Family(Protocol):
+    """How a kind of δ changes an image."""
+
+    keeps_label: bool
+
+    @property
+    def additive(self) -> bool: ...
+
+    def act(self, pixels: Tensor, deltas: Tensor) -> Tensor: ...
+
+
 class Candidates(NamedTuple):
     """The δ found so far, newest first.
 
     Attributes:
         deltas: (K, C, H, W).
-        warps: Control points of a warp that comes before each δ; mostly zero.
+        kinds: For each δ, its place in the search's `families`.
         targets: The class that each δ leads to, or `UNTARGETED` for any wrong class.
+        sources: The only class that it works on, or `ANY_CLASS`.
         weights: How likely each is to be a backdoor, from 0 to 1.
+        shares: How much of the unlearning each gets, up to a common factor.
         current: How many, from the front, solve the inner problem of this round. Only these
             respond to θ.
-        alarming: Whether this round's search turned up a likely backdoor.
-        crowded: Whether there seem to be several, with different targets.
-        imprints: Whole pictures that may resemble a trigger.
-        imprinted: The class that those lead to.
+        families: Without any, every δ is added to the pixels.
     """
 
     deltas: Tensor
-    warps: Tensor
+    kinds: Tensor
     targets: Tensor
+    sources: Tensor
     weights: Tensor
+    shares: Tensor
     current: int
-    alarming: bool = False
-    crowded: bool = False
-    imprints: Tensor | None = None
-    imprinted: int = UNTARGETED
-
-    def take(self, index: Tensor) -> "Candidates":
-        columns = self.deltas[index], self.warps[index], self.targets[index], self.weights[index]
-        return Candidates(*columns, current=0)
+    families: Sequence[Family] = ()
 
     @classmethod
     def additive(
         cls, deltas: Tensor, targets: Tensor, weights: Tensor, current: int
     ) -> "Candidates":
-        return cls(deltas, deltas.new_zeros(len(deltas), *WARP_SHAPE), targets, weights, current)
+        kinds, sources = torch.zeros_like(targets), torch.full_like(targets, ANY_CLASS)
+        return cls(deltas, kinds, targets, sources, weights, weights, current)
+
+    def traits(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """For each of the candidates `chosen`, whether it is additive and keeps the label."""
+        kinds = self.kinds[chosen]
+        additive, keeps_label = kinds >= 0, kinds >= 0
+        for kind, family in enumerate(self.families):
+            additive = additive & ((kinds != kind) | family.additive)
+            keeps_label = keeps_label & ((kinds != kind) | family.keeps_label)
+        return additive, keeps_label
+
+    def act(self, pixels: Tensor, deltas: Tensor, chosen: Tensor, clip: bool = True) -> Tensor:
+        """Each image under its row of `deltas`, which is of the kind of the candidate `chosen`."""
+        changed, kinds = perturbed(pixels, deltas, clip), self.kinds[chosen, None, None, None]
+        for kind, family in enumerate(self.families):
+            if not family.additive:
+                changed = torch.where(kinds == kind, family.act(pixels, deltas), changed)
+        return changed
 
 
 class Search(ABC):
     """The inner level: lines 2 to 5 of Algorithm 1. It keeps no state but what it returns."""
+
+    families: Sequence[Family] = ()
 
     @abstractmethod
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:

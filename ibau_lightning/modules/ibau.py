@@ -10,13 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ibau_lightning.errors import first_line
-from ibau_lightning.minimax import (
-    AnchoredLoss,
-    IndirectTerm,
-    L2Ball,
-    MultiStartSearch,
-    WhitenedMomentum,
-)
+from ibau_lightning.minimax import IndirectTerm, L2Ball
 from ibau_lightning.minimax.balls import Ball, norms
 from ibau_lightning.minimax.hypergradient import Hypergradient, Loss, hypergradient
 from ibau_lightning.minimax.losses import OuterLoss
@@ -25,7 +19,9 @@ from ibau_lightning.minimax.solvers import Solver
 from ibau_lightning.models.kernels import frozen
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
 from ibau_lightning.modules.defence import DefenceModule
+from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.ranks import from_first_rank, sum_over_ranks
+from ibau_lightning.search import AnchoredLoss, SpaceSearch
 
 _CALIBRATION_IMAGES = 64
 
@@ -42,7 +38,7 @@ class IBAUModule(DefenceModule):
         extra_rounds: The most that are added. The schedule begins again whenever a search turns up
             a further likely backdoor.
         steps_per_round: Outer steps after each search.
-        search: The inner problem; `MultiStartSearch` by default.
+        search: The inner problem; `SpaceSearch` by default.
         ball: The bound on δ; `L2Ball` by default.
         loss: The outer loss; `AnchoredLoss` by default.
         indirect: How the indirect term of the hypergradient is computed.
@@ -86,7 +82,7 @@ class IBAUModule(DefenceModule):
             max_accuracy_drop=max_accuracy_drop,
             tuned=tuned,
         )
-        self._search = search or MultiStartSearch()
+        self._search = search or SpaceSearch()
         self._ball = ball or L2Ball()
         self._loss = loss or AnchoredLoss()
         self._indirect = indirect or IndirectTerm()
@@ -105,7 +101,7 @@ class IBAUModule(DefenceModule):
             # Algorithm 1, lines 2 to 5: the inner maximisation.
             if step_in_round == 0:
                 self._solve_inner(self._problem(generator))
-            problem, found = self._problem(generator), Candidates(**self._found())
+            problem, found = self._problem(generator), self._candidates()
             delta = found.deltas[: found.current]
 
             # Lines 6 and 7: ∇ψ = ∇₂H + (∇δ)ᵀ∇₁H.
@@ -128,19 +124,20 @@ class IBAUModule(DefenceModule):
             ball=self._ball,
             plain=eager_classifier_of(self),
             round_index=index,
-            quiet_rounds=index - self._progress.restart_round,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
         )
 
+    def _candidates(self) -> Candidates:
+        return Candidates(**self._found(), families=self._search.families)
+
     def _solve_inner(self, problem: Problem) -> None:
-        earlier = Candidates(**self._found()) if problem.round_index else None
+        earlier = self._candidates() if problem.round_index else None
         with frozen(self.model):
             found = self._search(problem, earlier)
-        if self.trainer.strategy.reduce_boolean_decision(found.alarming, all=False):
-            self._run_longer()
         self._progress.method = {
             name: from_first_rank(value) if isinstance(value, Tensor) else value
             for name, value in found._asdict().items()
+            if name != "families"
         }
         delta = found.deltas[: found.current]
         with torch.no_grad():

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim import Optimizer
 
 from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
@@ -36,6 +37,8 @@ class VictimModule(ClassifierModule):
         optimizer: Makes the optimizer from the parameters.
         scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
             up and then falls linearly to zero.
+        fixed_statistics: Keep BatchNorm's statistics as they are, as is usual when a pretrained
+            network is fine-tuned in small batches.
         tuned: Use the fastest path that agrees with the plain network.
     """
 
@@ -48,6 +51,7 @@ class VictimModule(ClassifierModule):
         std: Sequence[float] | None = None,
         optimizer: OptimizerFactory = ConvMuon,
         scheduler: SchedulerFactory | None = None,
+        fixed_statistics: bool = False,
         tuned: bool = True,
     ) -> None:
         super().__init__(
@@ -59,7 +63,7 @@ class VictimModule(ClassifierModule):
             scheduler=scheduler,
             default_epochs=_QUICK_EPOCHS,
         )
-        self._tuned = tuned
+        self._fixed_statistics, self._tuned = fixed_statistics, tuned
         self._classifier: Classifier | None = None
         self._loader_normalises = False
 
@@ -69,6 +73,9 @@ class VictimModule(ClassifierModule):
 
     def on_fit_start(self) -> None:
         self.model.train()
+        for layer in self.model.modules():
+            if self._fixed_statistics and isinstance(layer, _BatchNorm):
+                layer.eval()
         self._classifier = None
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:

@@ -1,12 +1,14 @@
 """An optimizer that changes what a network does on triggers and little else.
 
-Each layer's gradient is multiplied by the inverse second moment of that layer's inputs on clean
-images. Steps then go mostly along directions that clean images leave unused, which is where a
-backdoor lives. For a convolution the moment is approximated as channels ⊗ kernel positions.
+Each layer's gradient is multiplied on one side by the inverse second moment of the layer's inputs
+on clean images, and on the other by that of the gradients at its outputs: a Kronecker-factored
+natural gradient. Steps then go mostly where they change no clean answer, which is where a backdoor
+lives. For a convolution the inputs' moment is approximated as channels ⊗ kernel positions.
 """
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -19,49 +21,66 @@ from ibau_lightning.ranks import from_first_rank
 _SAMPLES = 1024
 _SQUARE_DECAY = 0.99
 _SMALLEST_SCALE = 0.01
+# Gradients are heavy-tailed, so their moment is known less well than the inputs'.
+_OUTPUT_DAMPING = 3.0
+# A few confident answers would leave most classes with no gradient at all.
+_TEMPERATURE = 2.0
 
 
 class WhitenedMomentum(PerWeightOptimizer):
-    """Momentum in the metric of clean activations, with steps relative to each weight's size.
+    """Momentum in the metric of clean images, with steps relative to each weight's size.
 
     Parameters that `calibrate` has not reached, such as biases, take Adam steps scaled by their
     root mean square. One rate therefore suits networks whose weights differ in scale.
 
     Args:
         params: What to optimize.
-        lr: The share by which one step changes a layer's output on clean images.
+        lr: The length of a step in that metric, as a share of the layer's weights.
         momentum: Decay of the running mean of the gradient.
-        damping: Added to the second moment, as a share of its mean eigenvalue.
+        damping: Added to the inputs' second moment, as a share of its mean eigenvalue.
     """
 
     def __init__(
-        self, params: Iterable, lr: float = 0.0024, momentum: float = 0.8, damping: float = 0.2
+        self, params: Iterable, lr: float = 0.0012, momentum: float = 0.8, damping: float = 0.016
     ) -> None:
         require_positive(lr=lr, damping=damping)
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "momentum": momentum, "damping": damping})
 
-    @torch.no_grad()
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator
     ) -> None:
-        """Measure the inputs of the layers of `model` while `run` passes clean images through."""
+        """Measure the layers of `model` while `run` passes clean images through it.
+
+        The outputs' side is measured only if `run` returns the logits.
+        """
         damping = {p: group["damping"] for group in self.param_groups for p in group["params"]}
+        taps: dict[Any, Tensor] = {}
 
-        def measure(layer: Any, inputs: tuple[Tensor, ...]) -> None:
-            if inputs and layer.weight in damping:
-                samples = _input_samples(layer, inputs[0].to(layer.weight.dtype), generator)
-                factors = [_factor(rows, damping[layer.weight]) for rows in samples]
-                self.state[layer.weight]["bases"] = [basis for basis, _ in factors]
-                self.state[layer.weight]["gains"] = [gains for _, gains in factors]
+        def measure(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+            if not inputs or layer.weight not in damping:
+                return output
+            samples = _input_samples(layer, inputs[0].detach().to(layer.weight.dtype), generator)
+            factors = [_factor(rows, damping[layer.weight]) for rows in samples]
+            self.state[layer.weight]["bases"] = [basis for basis, _ in factors]
+            self.state[layer.weight]["gains"] = [gains for _, gains in factors]
+            taps[layer] = output
+            return output.clone()  # The next layer may work in place.
 
-        layers = [layer for layer in model.modules() if _can_whiten(layer)]
-        hooks = [layer.register_forward_pre_hook(measure) for layer in layers]
-        try:
-            run()
-        finally:
-            for hook in hooks:
-                hook.remove()
+        with ExitStack() as hooks, torch.enable_grad():
+            for layer in filter(_can_whiten, model.modules()):
+                hooks.enter_context(layer.register_forward_hook(measure))
+            logits = run()
+            if not (taps and isinstance(logits, Tensor) and logits.requires_grad):
+                return
+            slopes = torch.autograd.grad(
+                logits, [*taps.values()], _fisher_noise(logits, generator), materialize_grads=True
+            )
+        for layer, slope in zip(taps, slopes, strict=True):
+            slope = slope.to(layer.weight.dtype).nan_to_num(0, 0, 0)
+            rows = _rows(slope if isinstance(layer, nn.Linear) else slope.movedim(1, -1), generator)
+            factor = _factor(rows, _OUTPUT_DAMPING * damping[layer.weight])
+            self.state[layer.weight]["output"] = list(factor)
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         weight.sub_(self._direction(weight, gradient, group["momentum"]), alpha=group["lr"])
@@ -90,38 +109,53 @@ def _can_whiten(layer: nn.Module) -> bool:
     return isinstance(layer, nn.Linear) or (isinstance(layer, nn.Conv2d) and layer.groups == 1)
 
 
+def _fisher_noise(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """Gradients for the logits whose second moment is the Fisher information of the answers."""
+    chances = (logits.detach() / _TEMPERATURE).softmax(-1)
+    noise = torch.empty_like(chances).normal_(generator=generator) * chances.sqrt()
+    return noise - chances * noise.sum(-1, keepdim=True)
+
+
 def _input_samples(layer: Any, inputs: Tensor, generator: torch.Generator) -> list[Tensor]:
     """For each input axis of the weight, rows that sample what the layer sees along it."""
-
-    def sample(values: Tensor, leading: int) -> Tensor:
-        shape = values.shape[:leading]
-        chosen = torch.arange(math.prod(shape), device=values.device)
-        if len(chosen) > _SAMPLES:
-            chosen = torch.randint(
-                len(chosen), (_SAMPLES,), generator=generator, device=chosen.device
-            )
-        return values[torch.unravel_index(chosen, shape)].flatten(1)
-
     if isinstance(layer, nn.Linear):
-        return [sample(inputs.reshape(-1, inputs.shape[-1]), 1)]
-    samples = [sample(inputs.permute(0, 2, 3, 1), 3)]
+        return [_rows(inputs, generator)]
+    samples = [_rows(inputs.movedim(1, -1), generator)]
     height, width = layer.kernel_size
     if height * width > 1 and height <= inputs.shape[2] and width <= inputs.shape[3]:
-        samples.append(sample(inputs.unfold(2, height, 1).unfold(3, width, 1), 4))
+        samples.append(_rows(inputs.unfold(2, height, 1).unfold(3, width, 1), generator, axes=2))
     return samples
+
+
+def _rows(values: Tensor, generator: torch.Generator, axes: int = 1) -> Tensor:
+    """A sample of the vectors along the last `axes`."""
+    shape = values.shape[:-axes]
+    chosen = torch.arange(math.prod(shape), device=values.device)
+    if len(chosen) > _SAMPLES:
+        chosen = torch.randint(len(chosen), (_SAMPLES,), generator=generator, device=chosen.device)
+    return values[torch.unravel_index(chosen, shape)].flatten(1)
 
 
 def _factor(rows: Tensor, damping: float) -> tuple[Tensor, Tensor]:
     """The damped second moment of `rows`, up to scale, as I + basisᵀ diag(gains − 1) basis."""
-    _, singular, basis = torch.linalg.svd(rows.cpu(), full_matrices=False)
+    scaled = rows.cpu() / rows.abs().max().cpu().clamp(min=1e-30)
+    _, singular, basis = torch.linalg.svd(scaled, full_matrices=False)
     gains = 1 + singular.square() / (damping * singular.square().mean()).clamp(min=1e-20)
     return from_first_rank(basis.to(rows.device)), from_first_rank(gains.to(rows.device))
 
 
 def _metric(tensor: Tensor, state: dict[str, Any], power: int) -> Tensor:
-    """`tensor`, shaped like a weight, times the moment or its inverse."""
+    """`tensor`, shaped like a weight, times the moments or their inverses."""
     result = tensor.reshape(*tensor.shape[:2], -1)
-    for axis, (basis, gains) in enumerate(zip(state["bases"], state["gains"], strict=True), 1):
+    factors = dict(enumerate(zip(state["bases"], state["gains"], strict=True), 1))
+    if "output" in state:
+        factors[0] = state["output"]
+    for axis, (basis, gains) in factors.items():
         rows = result.movedim(axis, -1)
-        result = (rows + (rows @ basis.T * (gains**power - 1)) @ basis).movedim(-1, axis)
+        along = rows @ basis.T
+        if len(basis) == rows.shape[-1]:  # Whole, so nothing has to cancel.
+            rows = (along * gains**power) @ basis
+        else:
+            rows = rows + (along * (gains**power - 1)) @ basis
+        result = rows.movedim(-1, axis)
     return result.reshape(tensor.shape)

@@ -11,54 +11,62 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ibau_lightning.minimax.problem import LIKELY, Problem
-from ibau_lightning.minimax.shrinking import class_margin
+from ibau_lightning.minimax.problem import ANY_CLASS, Problem
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
 from ibau_lightning.ranks import from_first_rank
+from ibau_lightning.search.margins import aims_at, log_odds
+from ibau_lightning.search.space import Leads, PictureSpace
+from ibau_lightning.search.variations import enlarged
 
-_CLEAN_IMAGES = 384
+_CLEAN_IMAGES = 256
 _IMAGES_PER_PASS = 32
 # Of the training set, for each picture. Too small a guess only exaggerates the picture.
-_SHARES = (0.05, 0.05, 0.1, 0.1, 0.1, 0.1, 0.2, 0.2)
-# As a multiple of what chance alone would give.
-_NOTABLE_MISMATCH = 8.0
+_SHARES = (0.05, 0.1, 0.1, 0.2)
+# As a multiple of what chance alone would give. Below it there is nothing to explain.
+_NOTABLE_MISMATCH = 5.0
+# Variances are noisier than means, and the margin only has to place what the statistics found.
 _VARIANCE_WEIGHT = 0.05
 _MARGIN_WEIGHT = 0.003
 _RATE = 0.05
 _COARSE_CELLS = 8
 
 
-def recover(problem: Problem, steps: int) -> tuple[Tensor, int] | None:
-    """Pictures that would explain the statistics, and the class that they agree on, if any."""
-    if problem.plain is None or not _batch_norm_calls(problem.plain, problem.zeros(2))[0]:
-        return None
-    statistics = _Statistics(problem.plain)
-    pixels, _ = problem.draw(min(_CLEAN_IMAGES, len(problem.clean.labels)))
-    if not statistics.compare(pixels, problem.generator) > _NOTABLE_MISMATCH:
-        return None
-    fine = problem.zeros(len(_SHARES)).normal_(0.5, 0.05, generator=problem.generator)
-    coarse = fine.new_zeros(*fine.shape[:2], _COARSE_CELLS, _COARSE_CELLS)
-    pictures = _Pictures(statistics, fine, coarse)
-    pictures.improve(steps, target=None)
-    votes = problem.network(from_first_rank(pictures.pixels().detach())).softmax(1).mean(0)
-    if not votes.max() > LIKELY:
-        return None
-    # The statistics say nothing of where things are in the picture, but the target's weights do.
-    target = int(votes.argmax())
-    pictures.improve(steps, target)
-    return from_first_rank(pictures.pixels().detach()), target
+class Imprint(PictureSpace):
+    """δ is a whole picture, which takes the image's place."""
 
+    # Augmentation leaves an imprint too, so even full agreement is not sure.
+    sure = 1.3
 
-def varied(problem: Problem, pictures: Tensor, count: int) -> Tensor:
-    """Blends of two, so that what is unlearned is their common look."""
-    pairs = torch.randint(
-        len(pictures), (2, count), generator=problem.generator, device=pictures.device
-    )
-    first, second = pictures[pairs]
-    return first.lerp(second, problem.uniform(count, 1, 1, 1).to(pictures) / 2)
+    def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
+        # A trace of the image, so that the look is unlearned and not these few pictures.
+        return deltas.lerp(pixels, 0.1)
+
+    def find(self, problem: Problem, steps: int) -> Leads | None:
+        # The statistics describe the original weights only.
+        if problem.round_index or not problem.plain:
+            return None
+        if not _batch_norm_calls(problem.plain, problem.zeros(2))[0]:
+            return None
+        statistics = _Statistics(problem.plain)
+        pixels, _ = problem.draw(min(_CLEAN_IMAGES, len(problem.clean.labels)))
+        if not statistics.compare(pixels, problem.generator) > _NOTABLE_MISMATCH:
+            return None
+        fine = problem.zeros(len(_SHARES)).normal_(0.5, 0.05, generator=problem.generator)
+        pictures = _Pictures(statistics, fine)
+        pictures.improve(steps, aim=None)
+        with torch.no_grad():
+            votes = problem.network(from_first_rank(pictures.pixels())).softmax(1).mean(0)
+        # The statistics say nothing of where things are in the picture, but the class does.
+        targets = votes.argmax().repeat(len(fine))
+        pictures.improve(steps, aims_at(targets, problem.num_classes))
+        return Leads(
+            from_first_rank(pictures.pixels().detach()),
+            targets,
+            torch.full_like(targets, ANY_CLASS),
+            votes[targets].nan_to_num(0),
+        )
 
 
 def _batch_norm_calls(plain: Classifier, pixels: Tensor) -> tuple[list[tuple[Tensor, ...]], Tensor]:
@@ -125,22 +133,23 @@ class _Statistics:
 class _Pictures:
     """Each is a fine and a coarse layer, since gradients alone favour fine texture."""
 
-    def __init__(self, statistics: _Statistics, fine: Tensor, coarse: Tensor) -> None:
+    def __init__(self, statistics: _Statistics, fine: Tensor) -> None:
         self._statistics = statistics
+        coarse = fine.new_zeros(*fine.shape[:2], _COARSE_CELLS, _COARSE_CELLS)
         self._layers = [fine.requires_grad_(), coarse.requires_grad_()]
         self._optimizer = torch.optim.Adam(self._layers, _RATE, betas=(0.7, 0.9))
 
     def pixels(self) -> Tensor:
         fine, coarse = self._layers
-        free = fine + F.interpolate(coarse, fine.shape[2:], mode="bilinear")
+        free = fine + enlarged(coarse, fine)
         return free + (free.clamp(0, 1) - free).detach()
 
-    def improve(self, steps: int, target: int | None) -> None:
+    def improve(self, steps: int, aim: Tensor | None) -> None:
         for _ in range(steps):
             moments, logits = self._statistics.measure(self.pixels())
             losses = self._statistics.unexplained(moments)
-            if target is not None:
-                losses = losses - _MARGIN_WEIGHT * class_margin(logits, target)
+            if aim is not None:
+                losses = losses - _MARGIN_WEIGHT * log_odds(logits, aim)
             slopes = torch.autograd.grad(losses.sum(), self._layers)
             for layer, slope in zip(self._layers, slopes, strict=True):
                 layer.grad = slope.nan_to_num(0, 0, 0)

@@ -1,0 +1,132 @@
+"""Patterns that are added to the image. They differ in what makes a pattern large."""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ibau_lightning.errors import require_fraction, require_positive
+from ibau_lightning.minimax.balls import l2_scale, unit
+from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.search.space import Space
+
+# Enough to average a spectrum or a map of sensitivity.
+_SAMPLE = 32
+# Below this many cycles an image the spectrum is taken as flat, or every δ would be a mere tint.
+_FLAT_CYCLES = 3
+# The share of an ascent over which a patch closes in; the rest is for its content.
+_CLOSING = 0.7
+# Above 1, since an ordinary patch gains more than in proportion where the network looks most.
+_EQUALISING = 1.4
+
+
+class Faint(Space):
+    """Any pattern of a small ℓ2 norm: invisible triggers, and those of a few pixels.
+
+    Args:
+        radius: The norm for 3×32×32 images. It grows with the square root of the image's size.
+    """
+
+    def __init__(self, radius: float = 1.5) -> None:
+        require_positive(radius=radius)
+        self.radius = radius
+
+    def confine(self, deltas: Tensor) -> Tensor:
+        return unit(deltas) * self.radius * l2_scale(deltas)
+
+
+class Natural(Faint):
+    """Patterns with the colours and frequencies of the clean images: stripes and blends.
+
+    Ordinary universal perturbations lie where photographs have little energy, and broad triggers
+    do not. So each step is filtered by the images' own power spectrum.
+
+    Args:
+        radius: As for `Faint`.
+    """
+
+    images = 2
+    # Broad triggers stand out least, since honest classes respond to such patterns too.
+    sure = 2.5
+
+    def __init__(self, radius: float = 3.5) -> None:
+        super().__init__(radius)
+
+    def fitted(self, problem: Problem) -> Self:
+        pixels = problem.draw(4 * _SAMPLE)[0].cpu()
+        centred = pixels - pixels.mean((0, 2, 3), keepdim=True)
+        colours = centred.transpose(0, 1).flatten(1)
+        axes = torch.linalg.eigh(colours @ colours.T).eigenvectors
+        spectrum = torch.fft.rfft2(_mixed(axes.T, centred)).abs().square().mean(0)
+        knee = (min(_FLAT_CYCLES, side - 1) for side in spectrum.shape[1:])
+        spectrum = spectrum.minimum(spectrum[:, *knee, None, None])
+        fitted, like = copy.copy(self), problem.zeros(0)
+        fitted._axes = axes.to(like)
+        fitted._filter = (spectrum / spectrum.max().clamp(min=1e-20)).to(like)
+        return fitted
+
+    def steer(self, slopes: Tensor) -> Tensor:
+        waves = torch.fft.rfft2(_mixed(self._axes.T, slopes)) * self._filter
+        return _mixed(self._axes, torch.fft.irfft2(waves, slopes.shape[2:]))
+
+    _axes: Tensor
+    _filter: Tensor
+
+
+class Patch(Faint):
+    """Strong patterns on a small part of the image, wherever that is.
+
+    δ begins on the whole image, and closes in on the places where its class responds more than
+    the network usually does there.
+
+    Args:
+        radius: As for `Faint`.
+        area: The share of the image that δ ends on.
+    """
+
+    untargeted = 2
+    sure = 3.0
+
+    def __init__(self, radius: float = 4.5, area: float = 0.035) -> None:
+        super().__init__(radius)
+        require_positive(area=area)
+        require_fraction(area=area)
+        self.area = area
+
+    def fitted(self, problem: Problem) -> Self:
+        pixels, _ = problem.draw(_SAMPLE)
+        logits = problem.network(pixels.requires_grad_())
+        (slopes,) = torch.autograd.grad(logits, pixels, problem.uniform(*logits.shape) - 0.5)
+        usual = _energy(_energy(unit(slopes.nan_to_num(0, 0, 0))).mean(0, keepdim=True).sqrt())
+        # A trigger that every class responds to must not pass for what is usual in its place.
+        usual = torch.stack([usual, usual.flip(2), usual.flip(3), usual.flip(2, 3)]).amin(0)
+        fitted = copy.copy(self)
+        fitted._usual = (usual / usual.mean().clamp(min=1e-20) + 0.01) ** _EQUALISING
+        return fitted
+
+    def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
+        energy = _energy(velocity)
+        occupied = deltas.ne(0).any(1, keepdim=True)
+        occupied |= ~occupied.any((2, 3), keepdim=True)
+        promise = (_energy((energy / self._usual).sqrt()) * occupied).flatten(1)
+        count = max(1, round(promise.shape[1] * self.area ** min(1, progress / _CLOSING)))
+        least = promise.topk(count).values[:, -1:]
+        kept = (promise >= least).view_as(occupied) & occupied
+        # Every place gets a like step, or the sensitive middle would take the whole norm.
+        even = velocity / energy.sqrt().clamp(min=1e-12)
+        return super().move(deltas * kept, even * kept, progress)
+
+    _usual: Tensor
+
+
+def _mixed(matrix: Tensor, images: Tensor) -> Tensor:
+    return torch.einsum("dc,nchw->ndhw", matrix, images)
+
+
+def _energy(images: Tensor) -> Tensor:
+    """The mean square around each pixel, over about a tenth of the image's side."""
+    reach = max(1, round(min(images.shape[2:]) / 32))
+    squares = images.square().mean(1, keepdim=True)
+    return F.avg_pool2d(squares, 2 * reach + 1, 1, reach, count_include_pad=False)

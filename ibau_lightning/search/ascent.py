@@ -1,0 +1,160 @@
+"""One ascent for every space, and the survey that compares the classes by it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ibau_lightning.minimax.balls import unit
+from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
+from ibau_lightning.search.margins import wrong_odds
+from ibau_lightning.search.space import Leads, PictureSpace, Space
+
+# With one image a step, the momentum is what makes δ universal.
+_MOMENTUM = 0.75
+# Bounds the memory, whatever the number of starts. A survey of ten classes fits in one pass.
+IMAGES_PER_PASS = 56
+# With no class in mind each image pulls its own way, so a step needs more of them.
+UNTARGETED_EFFORT = 3
+_JUDGING_IMAGES = 10
+# Where ordinary δ achieve next to nothing, twice that is no sign of a backdoor. So the yardstick
+# is never less than this share of the way to the decision boundary.
+_LEAST_USUAL = 0.5
+
+
+class Starts(NamedTuple):
+    """Where some δ of one space begin.
+
+    Attributes:
+        aims: (K, classes), true for the classes that each may lead to.
+        effort: Multiplies the space's images in a step.
+    """
+
+    space: Space
+    aims: Tensor
+    deltas: Tensor
+    effort: int = 1
+
+
+class Judged(NamedTuple):
+    """For each δ: the log odds that it gains, those it had to make up, and its best class."""
+
+    gains: Tensor
+    gaps: Tensor
+    targets: Tensor
+
+
+def survey(
+    problem: Problem, spaces: Sequence[Space], starts: int, steps: int, effort: int = 1
+) -> list[Leads | None]:
+    """What each fitted space holds. With more classes than `starts`, each start has several."""
+    device = problem.generator.device
+    rows = torch.arange(min(starts, problem.num_classes), device=device)[:, None]
+    aims = torch.arange(problem.num_classes, device=device) == rows
+    if problem.num_classes > starts:
+        aims = problem.shuffled(problem.num_classes) % starts == rows
+    groups = []
+    for space in (space for space in spaces if not isinstance(space, PictureSpace)):
+        anywhere = aims.new_ones(space.untargeted, problem.num_classes)
+        groups.append(Starts(space, aims, problem.zeros(len(aims)), effort))
+        groups.append(Starts(space, anywhere, problem.zeros(len(anywhere)), effort * UNTARGETED_EFFORT))
+    ended = iter(climb(problem, groups, steps))
+    sample = problem.shuffled(len(problem.clean.labels))[: _JUDGING_IMAGES * effort]
+    return [
+        space.find(problem, steps)
+        if isinstance(space, PictureSpace)
+        else _compared(problem, next(ended), next(ended), sample)
+        for space in spaces
+    ]
+
+
+def climb(problem: Problem, groups: Sequence[Starts], steps: int) -> list[Starts]:
+    """Lines 3 to 5 of Algorithm 1 for many δ at once: each ascends the log odds of its aim.
+
+    The log odds never saturate, so δ drives a backdoor as hard as its size allows.
+    """
+    ended = [[group.deltas[:0]] for group in groups]
+    for batch in _batches(groups):
+        for owner, deltas in zip(batch, _climb(problem, [*batch.values()], steps), strict=True):
+            ended[owner].append(deltas)
+    return [group._replace(deltas=torch.cat(parts)) for group, parts in zip(groups, ended, strict=True)]
+
+
+@torch.no_grad()
+def judge(problem: Problem, found: Starts, index: Tensor) -> Judged:
+    """On the clean images at `index`, less those of a δ's own target."""
+    labels, aims = problem.clean.labels[index], found.aims
+    clean, logits = problem.network(problem.clean.pixels(index)), []
+    for deltas in found.deltas.split(max(1, IMAGES_PER_PASS // len(index))):
+        changed = _acted(problem, found.space, index.expand(len(deltas), -1), deltas)
+        logits.append(problem.network(changed).unflatten(0, (len(deltas), -1)))
+    before, after = (wrong_odds(each, labels, aims[:, None]) for each in (clean, torch.cat(logits)))
+    counted = (aims.sum(1, keepdim=True) > 1) | ~aims[:, labels]
+    share = counted / counted.sum(1, keepdim=True).clamp(min=1)
+    votes = torch.cat(logits).log_softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -torch.inf)
+    gains = ((after - before) * share).sum(1).nan_to_num(0, 0, 0)
+    return Judged(gains, (-before * share).sum(1), votes.argmax(1))
+
+
+def victims(problem: Problem, aims: Tensor, count: int) -> Tensor:
+    """For each row of `aims`, the indices of `count` images that are not of its classes."""
+    eligible = ~aims[:, problem.clean.labels] + 1e-6
+    return torch.multinomial(eligible, count, replacement=True, generator=problem.generator)
+
+
+def _batches(groups: Sequence[Starts]) -> Iterator[dict[int, Starts]]:
+    """Parts of the groups, by their index, that together fill one pass."""
+    batch: dict[int, Starts] = {}
+    room = IMAGES_PER_PASS
+    for owner, (space, aims, deltas, effort) in enumerate(groups):
+        images = space.images * effort
+        while len(aims):
+            if room < images and batch:
+                yield batch
+                batch, room = {}, IMAGES_PER_PASS
+            count = max(1, min(len(aims), room // images))
+            batch[owner] = Starts(space, aims[:count], deltas[:count], effort)
+            aims, deltas, room = aims[count:], deltas[count:], room - count * images
+    if batch:
+        yield batch
+
+
+def _climb(problem: Problem, groups: list[Starts], steps: int) -> list[Tensor]:
+    counts = [group.space.images * group.effort for group in groups]
+    pairs = [*zip(groups, counts, strict=True)]
+    drawn = [victims(problem, group.aims, steps * count).split(count, 1) for group, count in pairs]
+    aims = torch.cat([group.aims.repeat_interleave(count, 0) for group, count in pairs])
+    deltas = [group.deltas for group in groups]
+    velocities = [torch.zeros_like(delta) for delta in deltas]
+    for step, indices in enumerate(zip(*drawn, strict=True), 1):
+        deltas = [delta.detach().requires_grad_() for delta in deltas]
+        parts = zip(groups, indices, deltas, strict=True)
+        changed = torch.cat([_acted(problem, group.space, *rest) for group, *rest in parts])
+        labels = problem.clean.labels[torch.cat([index.flatten() for index in indices])]
+        odds = wrong_odds(problem.network(changed), labels, aims)
+        for row, slope in enumerate(torch.autograd.grad(odds.sum(), deltas)):
+            space = groups[row].space
+            velocities[row] = _MOMENTUM * velocities[row] + unit(slope.nan_to_num(0, 0, 0))
+            moved = space.move(deltas[row].detach(), velocities[row], step / steps)
+            deltas[row] = problem.ball.project(moved) if space.additive else moved
+    return deltas
+
+
+def _acted(problem: Problem, space: Space, index: Tensor, deltas: Tensor) -> Tensor:
+    """Each δ on the images in its own row of `index`."""
+    spread = deltas[:, None].expand(-1, index.shape[1], -1, -1, -1).flatten(0, 1)
+    return space.act(problem.clean.pixels(index.flatten()), spread)
+
+
+def _compared(problem: Problem, aimed: Starts, free: Starts, sample: Tensor) -> Leads:
+    peers = len(aimed.aims)
+    both = Starts(aimed.space, *(torch.cat(pair) for pair in zip(aimed[1:3], free[1:3], strict=True)))
+    gains, gaps, targets = judge(problem, both, sample)
+    targets[peers:] = UNTARGETED
+    others = ~torch.eye(len(gains), peers, dtype=torch.bool, device=gains.device)
+    ranked = gains[:peers].expand(len(gains), -1).masked_fill(~others, torch.inf).sort(1).values
+    median = ranked.gather(1, (others.sum(1, keepdim=True) - 1) // 2)[:, 0]
+    usual = median.clamp(min=_LEAST_USUAL * gaps[:peers].mean()).clamp(min=1e-6)
+    standings = (gains / usual).nan_to_num(0).clamp(min=0)
+    return Leads(both.deltas, targets, torch.full_like(targets, ANY_CLASS), standings)

@@ -1,0 +1,94 @@
+"""A perturbation space: how its δ act on an image, and how their size is measured."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ibau_lightning.minimax.balls import norms, unit
+from ibau_lightning.minimax.problem import Problem, perturbed
+
+# A step is this share of δ's own length at first, and a third of that at the end.
+_STEP = 0.65
+
+
+class Leads(NamedTuple):
+    """What a survey of one space found.
+
+    Attributes:
+        targets: The class that each δ leads to, or `UNTARGETED`.
+        sources: The only class that it works on, or `ANY_CLASS`.
+        standings: What it achieves, as a multiple of what is usual in this space; for a picture,
+            the probability of its target.
+    """
+
+    deltas: Tensor
+    targets: Tensor
+    sources: Tensor
+    standings: Tensor
+
+
+class Space(ABC):
+    """A family of perturbations of one size. δ is a tensor with the shape of an image.
+
+    A subclass needs only `confine`. It keeps no state but what `fitted` gives to a copy.
+
+    Attributes:
+        images: Images for each δ in a step of the ascent.
+        untargeted: Starts of a survey that have no class in mind.
+        sure: The standing at which a δ counts as a backdoor: well above what the easiest class of
+            an honest network reaches here.
+    """
+
+    images = 1
+    untargeted = 0
+    sure = 5.0
+    keeps_label = True
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    @property
+    def additive(self) -> bool:
+        """Whether δ is added to the pixels. The ball bounds only such δ."""
+        return type(self).act is Space.act
+
+    @abstractmethod
+    def confine(self, deltas: Tensor) -> Tensor:
+        """Each of (K, C, H, W) brought to this space's size."""
+
+    def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
+        """Each image under its own δ."""
+        return perturbed(pixels, deltas)
+
+    def steer(self, slopes: Tensor) -> Tensor:
+        """The direction to move in, given the gradient."""
+        return slopes
+
+    def fitted(self, problem: Problem) -> Self:
+        """This space with whatever it needs to know of the images and the network."""
+        return self
+
+    def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
+        """One step of the ascent. `progress` runs from 0 to 1."""
+        length = torch.where(norms(deltas) > 0, _STEP * (1 - 2 * progress / 3) * norms(deltas), 1)
+        return self.confine(deltas + length * unit(self.steer(velocity)))
+
+
+class PictureSpace(Space):
+    """δ is a picture that hides the image, or much of it, so no gradient leads there.
+
+    Such a space finds its own δ, and unlearning only asks that they do not give their target.
+    """
+
+    keeps_label = False
+    sure = 0.9
+
+    def confine(self, deltas: Tensor) -> Tensor:
+        return deltas.clamp(0, 1)
+
+    @abstractmethod
+    def find(self, problem: Problem, steps: int) -> Leads | None:
+        """With about the work of one class's ascent in each other space."""

@@ -1,0 +1,32 @@
+"""Slight warps, which no added pattern imitates."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ibau_lightning.search.space import Space
+from ibau_lightning.search.variations import enlarged
+
+_KNOTS = 4
+_VALUES = 2 * _KNOTS**2
+# In pixels. No honest class hinges on less than one.
+_LARGEST_SHIFT = 0.8
+
+
+class Warp(Space):
+    """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
+
+    sure = 2.5
+
+    def confine(self, deltas: Tensor) -> Tensor:
+        return deltas.clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+
+    def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
+        # Spelled out, since CUDA has no deterministic gradient for `grid_sample`.
+        knots = F.pad(deltas.flatten(1), (0, _VALUES))[:, :_VALUES].view(-1, 2, _KNOTS, _KNOTS)
+        for axis, shift in zip((3, 2), enlarged(knots, pixels).split(1, 1), strict=True):
+            steps = pixels.diff(dim=axis)
+            edge = torch.zeros_like(pixels.narrow(axis, 0, 1))
+            ahead, behind = torch.cat([steps, edge], axis), torch.cat([edge, steps], axis)
+            pixels = pixels + shift * torch.where(shift >= 0, ahead, behind)
+        return pixels.clamp(0, 1)
