@@ -1,0 +1,80 @@
+"""Turns a command's options into the arguments of its function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+from docstring_parser import parse
+from jsonargparse import ArgumentParser
+
+from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
+from ibau_lightning.errors import require_format
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "model_args": {"type": dict[str, Any] | None},
+    "classes": {"type": list[str] | str | None},
+    "image_size": {"type": int | list[int] | None},
+    "mean": {"type": list[float] | None},
+    "std": {"type": list[float] | None},
+    "target": {"type": int | Literal["next"] | None},
+    "defense_args": {"type": dict[str, Any] | None},
+    "min_accuracy": {"type": float | None},
+    "only": {"type": str, "nargs": "+"},
+    "seed": {"type": int},
+    "overwrite": {"action": "store_true"},
+    "progress": {"type": bool},
+}
+_LISTS = ("--mean", "--std", "--image_size")
+
+
+def parse_options(
+    function: Callable[..., Any], options: list[str], takes_config: bool = False
+) -> dict[str, Any]:
+    """One option for each parameter of `function`, spelled with hyphens or underscores."""
+    docstring = parse(function.__doc__ or "")
+    helps = {
+        param.arg_name: (param.description or "").replace("%", "%%") for param in docstring.params
+    }
+    parser = ArgumentParser(
+        prog=f"ibau {function.__name__}",
+        description=docstring.short_description,
+        exit_on_error=False,
+    )
+    if takes_config:
+        options = with_decoded_configs(options)
+        parser.add_argument("--config", action="config", help="A YAML file of these options.")
+        parser.add_argument(
+            "--format_version", type=int, default=CONFIG_FORMAT, help="Of that file."
+        )
+    for name, parameter in inspect.signature(function).parameters.items():
+        required = parameter.default is inspect.Parameter.empty
+        details = {"type": str, "required": True} if required else {"default": parameter.default}
+        details |= {} if required else _OPTIONS.get(name, {"type": str | None})
+        spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
+        parser.add_argument(*spellings, help=helps[name], **details)
+    arguments = parser.parse_args(_with_joined_lists(options)).as_dict()
+    if takes_config:
+        require_format(arguments.pop("format_version"), CONFIG_FORMAT, "The config")
+        del arguments["config"]
+    return arguments
+
+
+def _with_joined_lists(options: list[str]) -> list[str]:
+    """Reads `--mean 0.5 0.5 0.5` and `--mean 0.5,0.5,0.5` as `--mean [0.5,0.5,0.5]`."""
+    groups: list[list[str]] = [[]]
+    for option in options:
+        if option.startswith("--"):
+            groups.append(option.split("=", 1))
+        else:
+            groups[-1].append(option)
+    joined = []
+    for group in groups:
+        if (
+            len(group) > 1
+            and "--" + group[0][2:].replace("-", "_") in _LISTS
+            and group[1] != "null"
+        ):
+            numbers = " ".join(group[1:]).strip("[]()").replace(",", " ").split()
+            group = [group[0], f"[{', '.join(numbers)}]"]
+        joined += group
+    return joined
