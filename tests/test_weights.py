@@ -104,6 +104,7 @@ class Payload:
         lambda state: torch.save(Payload(), "w.pt", _use_new_zipfile_serialization=False),
         lambda state: Path("w.pt").write_bytes(pickle.dumps(Payload())),
         lambda state: torch.save(TinyNet(), "w.pt"),
+        lambda state: torch.save({"model": TinyNet(), "acc": torch.ones(1)}, "w.pt"),
     ],
 )
 def test_code_in_the_file_never_runs(victim, save):

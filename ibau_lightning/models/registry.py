@@ -1,10 +1,12 @@
 """Builds a network from its name, sized to fit a weights file."""
 
+import difflib
 import inspect
 import math
 import pkgutil
 import re
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,8 @@ from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.weight_files import StoredWeights, read_weights
-from ibau_lightning.models.weights import load_weights, matches
+from ibau_lightning.models.weight_keys import matches
+from ibau_lightning.models.weights import fill
 from ibau_lightning.models.wide_resnet import WideResNet
 
 Builder = Callable[..., nn.Module]
@@ -32,7 +35,9 @@ MAX_CLASSES = 100_000
 _PROBE_CLASSES = 1237
 
 
-def load_model(name: str, weights: str | Path, arguments: Mapping[str, Any]) -> nn.Module:
+def load_model(
+    name: str, weights: str | Path, arguments: Mapping[str, Any], key: str | None = None
+) -> nn.Module:
     """The network called `name`, holding `weights`. `arguments` overrule what they imply."""
     stored = read_weights(weights)
     builder, takes_classes = _find(name, stored)
@@ -40,14 +45,15 @@ def load_model(name: str, weights: str | Path, arguments: Mapping[str, Any]) -> 
     if takes_classes and "num_classes" not in arguments:
         probe = _build(name, builder, {**arguments, "num_classes": _PROBE_CLASSES}).state_dict()
         found = matches(stored, probe)[0].tensors
-        for key, tensor in found.items():
-            if probe[key].shape[:1] == (_PROBE_CLASSES,) and tensor.ndim:
-                implied["num_classes"] = len(tensor)
+        heads = [found[k] for k in found if probe[k].shape[:1] == (_PROBE_CLASSES,)]
+        # The least, so that a small file cannot have a huge layer built.
+        if counts := [len(head) for head in heads if head.ndim and head.numel()]:
+            implied["num_classes"] = min(counts)
         if getattr(builder, "func", builder) in (*BUILT_IN.values(), CifarResNet, WideResNet):
             implied |= _implied_images(found)
     if implied.get("num_classes", 0) > MAX_CLASSES:
         raise InputError(f"{weights} has over {MAX_CLASSES} classes, the limit: check the file.")
-    return load_weights(_build(name, builder, {**implied, **arguments}), weights)
+    return fill(_build(name, builder, {**implied, **arguments}), stored, weights, key)
 
 
 def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
@@ -66,21 +72,21 @@ def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
         try:
             builder = pkgutil.resolve_name(name)
             options = inspect.signature(builder).parameters
-        except (ImportError, AttributeError, TypeError, ValueError) as error:
+        except Exception as error:  # Importing runs the user's code, which may fail in any way.
             raise InputError(
                 f"model={name!r} cannot be imported ({first_line(error)}): give "
                 "package.module.Class, importable from the current folder."
             ) from error
-        from_torchvision = builder.__module__.startswith("torchvision.")
-        return builder, "num_classes" in options or from_torchvision
+        return builder, "num_classes" in options or _package(builder) in ("torchvision", "timm")
 
     from torchvision import models  # Slow to import, and often not needed.
 
-    if name.lower() not in models.list_models(models):
+    if name.lower() not in (names := models.list_models(models)):
         raise InputError(
-            f"model={name!r} is unknown: give one of {', '.join(BUILT_IN)}, resnet20, wrn16_1, "
-            "a torchvision name such as resnet18, or an import path such as "
-            "my_package.nets.MyNet."
+            f"model={name!r} is unknown{_closest(name, [*BUILT_IN, *_CIFAR_RESNETS, *names])}: "
+            f"give one of {', '.join(BUILT_IN)}, resnet20, wrn16_1, a torchvision name such as "
+            "resnet18, or an import path such as my_package.nets.MyNet, or timm.create_model with "
+            "model_name in model_args."
         )
     builder = models.get_model_builder(name)
     if name.lower() in ("googlenet", "inception_v3"):
@@ -92,13 +98,27 @@ def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:
 def _build(name: str, builder: Builder, arguments: Mapping[str, Any]) -> nn.Module:
     try:
         model = builder(**arguments)
-    except (TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # timm raises RuntimeError, and others assert or look up a key.
+        hint = ""
+        if _package(builder) == "timm" and "Unknown model" in str(error):
+            hint = _closest(str(arguments.get("model_name")), sys.modules["timm"].list_models())
         raise InputError(
-            f"model={name!r} cannot be built ({first_line(error)}): correct model_args."
+            f"model={name!r} cannot be built ({first_line(error)}){hint}: correct model_args."
         ) from error
     if not isinstance(model, nn.Module):
         raise InputError(f"model={name!r} gave a {type(model).__name__}: name a torch.nn.Module.")
     return model
+
+
+def _package(builder: Builder) -> str:
+    return str(getattr(builder, "__module__", "")).partition(".")[0]
+
+
+def _closest(name: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name.lower(), list(known), n=1, cutoff=0.75)
+    return f", and the closest name is {close[0]}" if close else ""
 
 
 def _implied_images(tensors: Mapping[str, Tensor]) -> dict[str, int]:
@@ -107,6 +127,6 @@ def _implied_images(tensors: Mapping[str, Tensor]) -> dict[str, int]:
     if stem is not None and stem.ndim == 4 and stem.shape[1] <= 64:
         implied["in_channels"] = stem.shape[1]
     head = tensors.get("classifier.weight")
-    if head is not None and head.ndim == 2 and head.numel() < 2**31:
+    if head is not None and head.ndim == 2 and 0 < head.numel() < 2**31:
         implied["image_size"] = max(1, math.isqrt(head.shape[1] // 128)) * 8
     return implied

@@ -1,9 +1,9 @@
 """Fits stored weights to a network, whole or not at all, and saves them again."""
 
 import hashlib
+import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import torch
@@ -13,53 +13,45 @@ from ibau_lightning.errors import InputError
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.models.weight_files import StoredWeights, read_weights
-
-_WRAPPER_NAMES = ("module", "_orig_mod")
-_USUAL_PREFIXES = ("", "model.", "net.", "network.")
+from ibau_lightning.models.weight_keys import Match, matches
 
 
-@dataclass(frozen=True)
-class Match:
-    """Stored tensors under one prefix, renamed to a network's keys."""
-
-    name: str
-    usual: bool
-    tensors: dict[str, Tensor]
-    missing: list[str]
-    unexpected: list[str]
-    ignored: list[str]
-
-    @property
-    def faults(self) -> int:
-        return len(self.missing) + len(self.unexpected)
-
-
-def load_weights(model: nn.Module, path: str | Path) -> nn.Module:
+def load_weights(model: nn.Module, path: str | Path, *, key: str | None = None) -> nn.Module:
     """Load a PyTorch or safetensors file into `model` without running code from it.
 
     Returns `model`. If anything does not fit, it raises and leaves `model` as it was.
+
+    Args:
+        model: The network.
+        path: The file.
+        key: Which of several sets of weights to take: its name, such as "state_dict_ema", or a
+            word that only its name has, such as "ema".
     """
+    return fill(model, read_weights(path), path, key)
+
+
+def fill(
+    model: nn.Module, stored: list[StoredWeights], path: str | Path, key: str | None
+) -> nn.Module:
+    """`load_weights` for a file that is already read."""
     state = model.state_dict()
-    expected = {key: value for key, value in state.items() if isinstance(value, Tensor)}
-    best, *others = matches(read_weights(path), expected)
-    if best.faults:
+    expected = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+    found = matches(stored, expected)
+    whole = [match for match in found if match.is_whole]
+    if not any(match.fits for match in whole) and len(whole) < (2 if key is None else 1):
+        best = found[0]
+        unexpected = best.unexpected + ([] if best.from_lightning else best.outside)
         raise InputError(
             f"The keys in {path} do not fit {type(model).__name__} (missing: {_few(best.missing)}; "
-            f"unexpected: {_few(best.unexpected)}): use the network that they were saved from."
+            f"unexpected: {_few(unexpected)}): use the network that they were saved from."
         )
-    _check_tensors(best.tensors, expected, path)
-    if rivals := [other for other in others if not other.faults]:
-        names = _few(match.name for match in (best, *rivals))
-        if not best.usual:
-            raise InputError(f"{path} holds several sets of weights ({names}): save one by itself.")
+    chosen = _usual(whole, path) if key is None else _named(whole, key, path)
+    _check_tensors(chosen.tensors, expected, path)
+    if chosen.outside:
         warnings.warn(
-            f"{path} holds several sets of weights ({names}); took the first.", stacklevel=2
+            f"Left out of {path}, as not the network's: {_few(chosen.outside)}.", stacklevel=3
         )
-    if best.ignored:
-        warnings.warn(
-            f"Left out of {path}, as not the network's: {_few(best.ignored)}.", stacklevel=2
-        )
-    state.update(best.tensors)
+    state.update(chosen.tensors)
     model.load_state_dict(state)
     return model
 
@@ -83,41 +75,28 @@ def tensors_sha256(model: nn.Module) -> str:
     return digest.hexdigest()
 
 
-def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list[Match]:
-    """Every way to read `stored` as the keys of `expected`, best first."""
-    found = [match for weights in stored for match in _by_prefix(weights, expected)]
-    return sorted(found, key=lambda match: (not match.tensors, match.faults, not match.usual))
+def _usual(whole: list[Match], path: str | Path) -> Match:
+    fitting = [match for match in whole if match.fits]
+    if len(fitting) == 1:
+        return fitting[0]
+    several = f"{path} holds several sets of weights ({_few(m.name for m in fitting or whole)})"
+    option = "weights_key (in load_weights, key)"
+    if not fitting or not fitting[0].usual:
+        raise InputError(f"{several}: choose one with {option}.")
+    warnings.warn(f"{several}; took the first. Choose another with {option}.", stacklevel=4)
+    return fitting[0]
 
 
-def _by_prefix(stored: StoredWeights, expected: Mapping[str, Tensor]) -> Iterator[Match]:
-    wanted, offered = _unwrapped(expected), _unwrapped(stored.tensors)
-    anchor = next(iter(wanted), "")
-    prefixes = {key.removesuffix(anchor) for key in offered if key.endswith(f".{anchor}")}
-    for prefix in sorted({"", *prefixes}):
-        inside = {
-            key.removeprefix(prefix): offered[key] for key in offered if key.startswith(prefix)
-        }
-        outside = [offered[key] for key in offered if not key.startswith(prefix)]
-        unexpected = [inside[key] for key in inside if key not in wanted]
-        yield Match(
-            name="/".join((*stored.location, prefix)).strip("/") or "top level",
-            usual=stored.is_usual and prefix in _USUAL_PREFIXES,
-            tensors={wanted[key]: stored.tensors[inside[key]] for key in wanted if key in inside},
-            # Files from early PyTorch lack this counter, which inference does not use.
-            missing=[
-                k for k in wanted if k not in inside and not k.endswith("num_batches_tracked")
-            ],
-            # A LightningModule may hold losses and metrics beside the network.
-            unexpected=unexpected if stored.from_lightning else unexpected + outside,
-            ignored=outside,
+def _named(whole: list[Match], key: str, path: str | Path) -> Match:
+    named = [match for match in whole if match.name == key.strip("/.")] or [
+        match for match in whole if key.lower() in re.split(r"[\W_]", match.name.lower())
+    ]
+    if len(named) != 1:
+        raise InputError(
+            f"{key!r} names {'several' if named else 'none'} of the sets of weights in {path} "
+            f"that fit the network: give one of {_few(match.name for match in whole)}."
         )
-
-
-def _unwrapped(keys: Iterable[str]) -> dict[str, str]:
-    """Each key by its name without what DataParallel and `torch.compile` add."""
-    keys = list(keys)
-    bare = {".".join(p for p in key.split(".") if p not in _WRAPPER_NAMES): key for key in keys}
-    return bare if len(bare) == len(keys) else {key: key for key in keys}
+    return named[0]
 
 
 def _check_tensors(

@@ -1,0 +1,124 @@
+"""Finds a network's keys among a file's, in time that is linear in their number."""
+
+import heapq
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ibau_lightning.models.weight_files import StoredWeights
+
+_WRAPPER_NAMES = ("module", "_orig_mod")
+_USUAL_PREFIXES = ("", "model.", "net.", "network.")
+_MOST_MATCHES = 8
+# Files from early PyTorch lack this counter, which inference does not use.
+_OPTIONAL = "num_batches_tracked"
+# AveragedModel's count, a profiler's counts, and a table that Swin now derives.
+_BOOKKEEPING = ("n_averaged", "total_ops", "total_params", "relative_position_index")
+_TRANSFORMERS_LAYER = re.compile(r"\.(layernorm_before|layer_scale1)\.")
+# Hugging Face renamed the layers of its vision transformers, and its files keep the old names.
+_TRANSFORMERS_RENAMES = {
+    "encoder.layer.": "layers.",
+    "attention.self.": "attention.",
+    "attention.attention.": "attention.",
+    "attention.query.": "attention.q_proj.",
+    "attention.key.": "attention.k_proj.",
+    "attention.value.": "attention.v_proj.",
+    "attention.output.dense.": "attention.o_proj.",
+    "intermediate.dense.": "mlp.fc1.",
+    "output.dense.": "mlp.fc2.",
+    "relative_position_bias.relative_position_bias_table": "relative_position_bias_table",
+    "attention.relative_position_bias_table": "relative_position_bias_table",
+}
+
+
+@dataclass(frozen=True)
+class Match:
+    """Stored tensors under one prefix, renamed to a network's keys.
+
+    Attributes:
+        unexpected: Keys under the prefix that the network lacks.
+        outside: Keys beside the prefix.
+    """
+
+    name: str
+    usual: bool
+    tensors: dict[str, Tensor]
+    missing: list[str]
+    unexpected: list[str]
+    outside: list[str]
+    from_lightning: bool
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.missing and not self.unexpected
+
+    @property
+    def fits(self) -> bool:
+        """A LightningModule may hold losses and metrics beside the network."""
+        return self.is_whole and (self.from_lightning or not self.outside)
+
+
+def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list[Match]:
+    """The few best ways to read `stored` as the keys of `expected`, best first."""
+    renames = _TRANSFORMERS_RENAMES if any(map(_TRANSFORMERS_LAYER.search, expected)) else {}
+    wanted = _by_plain_name(expected, renames)
+    required = {name for name in wanted if not name.endswith(_OPTIONAL)}
+    spare = set(_BOOKKEEPING) - {name.rpartition(".")[2] for name in wanted}
+    candidates = []
+    for weights in stored:
+        keys = [key for key in weights.tensors if key.rpartition(".")[2] not in spare]
+        offered = _by_plain_name(keys, renames)
+        for prefix, inside, found, needed in _count_by_prefix(offered, wanted, required):
+            surplus = (inside if weights.from_lightning else len(offered)) - found
+            usual = weights.is_usual and prefix in _USUAL_PREFIXES
+            rank = (not found, len(required) - needed + surplus, not usual)
+            candidates.append((rank, weights, offered, prefix))
+    best = heapq.nsmallest(_MOST_MATCHES, candidates, key=lambda candidate: candidate[0])
+    return [_match(weights, offered, prefix, wanted) for _, weights, offered, prefix in best]
+
+
+def _count_by_prefix(
+    offered: Collection[str], wanted: Collection[str], required: Collection[str]
+) -> Iterator[tuple[str, int, int, int]]:
+    """Each likely prefix, its keys, and how many of them are wanted and required."""
+    anchor = next(iter(wanted), "")
+    prefixes = {"", *(key.removesuffix(anchor) for key in offered if key.endswith(f".{anchor}"))}
+    lengths = set(map(len, prefixes))
+    inside, found, needed = Counter[str](), Counter[str](), Counter[str]()
+    for key in offered:
+        for length in (0, *(dot.end() for dot in re.finditer(r"\.", key))):
+            if length in lengths and (prefix := key[:length]) in prefixes:
+                inside[prefix] += 1
+                found[prefix] += key[length:] in wanted
+                needed[prefix] += key[length:] in required
+    return ((each, inside[each], found[each], needed[each]) for each in sorted(prefixes))
+
+
+def _match(
+    stored: StoredWeights, offered: Mapping[str, str], prefix: str, wanted: Mapping[str, str]
+) -> Match:
+    inside = {key.removeprefix(prefix): offered[key] for key in offered if key.startswith(prefix)}
+    return Match(
+        name="/".join((*stored.location, prefix)).strip("/.") or "top level",
+        usual=stored.is_usual and prefix in _USUAL_PREFIXES,
+        tensors={wanted[key]: stored.tensors[inside[key]] for key in wanted if key in inside},
+        missing=[wanted[k] for k in wanted if k not in inside and not k.endswith(_OPTIONAL)],
+        unexpected=[inside[key] for key in inside if key not in wanted],
+        outside=[offered[key] for key in offered if not key.startswith(prefix)],
+        from_lightning=stored.from_lightning,
+    )
+
+
+def _by_plain_name(keys: Iterable[str], renames: Mapping[str, str]) -> dict[str, str]:
+    """Each key by its name after `renames`, without what DataParallel and `torch.compile` add."""
+    keys = list(keys)
+    plain = {}
+    for key in keys:
+        name = ".".join(part for part in key.split(".") if part not in _WRAPPER_NAMES)
+        for old, new in renames.items():
+            name = name.replace(old, new)
+        plain[name] = key
+    return plain if len(plain) == len(keys) else {key: key for key in keys}
