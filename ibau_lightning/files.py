@@ -12,6 +12,15 @@ from typing import Any
 from ibau_lightning.errors import InputError
 
 MAX_TEXT_BYTES = 2**30
+# What Excel and Notepad use on Windows in each region, and for "CSV (MS-DOS)" and on old Macs.
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
+    *("cp437", "cp850", "cp852", "cp866", "mac_roman"),
+)
+
+
+class UnknownEncodingError(InputError):
+    """Text that is not UTF-8, and does not say what it is."""
 
 
 def existing_file(path: str | Path, what: str) -> Path:
@@ -36,9 +45,29 @@ def read_text(path: Path) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}, is not UTF-8: save the file as UTF-8.") from error
+        raise UnknownEncodingError(
+            f"{path}, line {line}, is not UTF-8: save the file as UTF-8."
+        ) from error
     if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text: save the file as UTF-8.")
+        raise UnknownEncodingError(f"{path} is not UTF-8 text: save the file as UTF-8.")
+    return _with_plain_line_ends(text)
+
+
+def possible_texts(path: Path) -> Iterator[str]:
+    """Each distinct reading of a file that `read_text` refused, for the caller to settle."""
+    content, seen = path.read_bytes(), set()
+    wide = ("utf-16-le", "utf-16-be") if content.find(b"\0") % 2 else ("utf-16-be", "utf-16-le")
+    for encoding in wide if b"\0" in content else _CODE_PAGES:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text and hash(text) not in seen:
+            seen.add(hash(text))
+            yield _with_plain_line_ends(text)
+
+
+def _with_plain_line_ends(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 

@@ -8,7 +8,9 @@ import pytest
 import torch
 import yaml
 
+from ibau_lightning import clean
 from ibau_lightning.cli.main import main
+from ibau_lightning.cli.options import parse_options
 from ibau_lightning.minimax import scan
 from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
@@ -173,6 +175,51 @@ def test_bad_input_is_one_line_and_a_non_zero_exit(files, arguments, cause, caps
     assert main(arguments) == 2
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("ibau: error: ") and cause in last
+
+
+CLEAN = ["clean", "--model=small_vgg", "--data=d", "--out=o"]
+FIT = ["fit", "--config", str(CONFIGS / "ibau_released.yaml")]
+
+
+def search_with(arguments):
+    search = {"class_path": "MultiStartSearch", "init_args": arguments}
+    return [*CLEAN, "--defense_args", json.dumps({"search": search})]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (search_with({"steps": "many"}), "search.steps=many is not allowed: give a whole number."),
+        (search_with({"stepz": 1}), "search.stepz is not an option: write steps, or remove it."),
+        (search_with({"steps": None}), "search.steps has no value: give a whole number."),
+        ([*CLEAN, "--defense_args={search: Multi}"], "search=Multi is not allowed: give the class"),
+        ([*CLEAN, "--target=x"], "target=x is not allowed: give a whole number or 'next' or null."),
+        ([*FIT, "--model.indirect.solver.iterations=x"], "model.indirect.solver.iterations=x is"),
+        ([*FIT, "--model.optimizer.lr=fast"], "model.optimizer.lr=fast is not allowed: give a num"),
+        ([*FIT, "--model.rounds=null"], "model.rounds has no value: give a whole number."),
+        (["bench", "--config=plan.yaml", "--out=o"], "defenses.ibau: max_accuracy_drop=3% is not"),
+    ],
+)
+def test_a_wrong_nested_value_gives_its_key_and_the_remedy(arguments, message, capsys):
+    defences = {"ibau": {"init_args": {"max_accuracy_drop": "3%"}}}
+    plan = {"attacks": {"badnets": {"train": {"steps": 1}}}, "defenses": defences}
+    Path("plan.yaml").write_text(yaml.safe_dump(plan))
+    assert main(arguments) == 2
+    last = capsys.readouterr().err.splitlines()[-1]
+    assert message in last and "Union" not in last and len(last) < 250
+
+
+def test_help_shows_one_percent_sign(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["clean", "--help"])
+    assert "30% " in " ".join(capsys.readouterr().out.split())
+
+
+def test_lists_and_switches_on_the_command_line():
+    options = ["--classes", "no", "001", "a, b", "--bgr", "--pixel-range=255", "--crop", "false"]
+    arguments = parse_options(clean, [*CLEAN[1:], *options], takes_config=True)
+    assert arguments["classes"] == ["no", "001", "a, b"]
+    assert (arguments["bgr"], arguments["pixel_range"], arguments["crop"]) == (True, 255, False)
 
 
 def test_the_demo_plants_and_removes_a_backdoor():

@@ -16,6 +16,7 @@ from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.cli.main import main
 from ibau_lightning.minimax import MultiStartSearch, scan
 from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
+from tests.test_weight_files import tiny_vit_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -62,6 +63,17 @@ def users_files(_resnet18, clean_bytes):
     Path("suspect.yaml").write_text(yaml.safe_dump(options))
 
 
+@pytest.fixture
+def hugging_face_files(clean_bytes):
+    from transformers import ViTForImageClassification
+
+    model = ViTForImageClassification(tiny_vit_config()).eval()
+    model.save_pretrained("vit")
+    images = clean_bytes[0][:40].expand(-1, 3, -1, -1)
+    labels = model(images / 127.5 - 1).logits.argmax(1)
+    save_folders(images, labels, Path("photos"), model.config.id2label.get)
+
+
 @pytest.mark.parametrize("code", blocks("python"))
 def test_every_python_example_runs(code, request, monkeypatch, victim, clean_bytes):
     monkeypatch.setattr(PoisonedDataModule, "prepare_data", lambda self: None)
@@ -69,6 +81,8 @@ def test_every_python_example_runs(code, request, monkeypatch, victim, clean_byt
     torch.save(victim.state_dict(), "suspect.pth")
     if "resnet18" in code:
         request.getfixturevalue("users_files")
+    if "transformers" in code:
+        request.getfixturevalue("hugging_face_files")
     names = {"model": TinyNet(), "clean_loader": loader(*clean_bytes)}
     exec(code, names)
     assert all(v.outcome == "completed" for k, v in names.items() if k == "module")

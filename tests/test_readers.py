@@ -161,7 +161,7 @@ def test_label_tables(flat, labels, tidy, table):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("file,label\nü1.png,1\n".encode("cp1252"), "line 2, is not UTF-8"),
+        ("file,label\nö1.png,1\n".encode("cp1252"), "line 2, is not UTF-8"),
         (b"file,label\ngone.png,1\n", "line 2: 'gone.png' does not exist"),
         ("file,label\nü1.png,\n".encode(), "line 2, has no label"),
         ("file,label\nü1.png,1\nü1.png,2\n".encode(), "lines 2 and 3"),

@@ -11,7 +11,7 @@ from ibau_lightning.attacks.storage import load_trigger
 from ibau_lightning.attacks.trigger import Trigger, stamped
 from ibau_lightning.data.arrays import read_npy, unit_range
 from ibau_lightning.data.batches import to_float
-from ibau_lightning.data.pictures import read_picture, resized
+from ibau_lightning.data.pictures import read_alpha, read_mask, read_picture, resized
 from ibau_lightning.errors import InputError, first_line, require_fraction, require_positive
 from ibau_lightning.files import existing_file
 
@@ -79,7 +79,8 @@ class PatternTrigger(Trigger):
     """x + pattern, or x·(1 − mask) + pattern·mask; then clipped to [0, 1].
 
     Args:
-        pattern: A picture, an .npy array or a saved trigger, of the images' size.
+        pattern: A picture, an .npy array or a saved trigger, of the images' size. A picture's
+            alpha channel is the mask, unless one is given.
         mask: A picture or an .npy array, with 1 where the pattern replaces the image.
     """
 
@@ -92,6 +93,8 @@ class PatternTrigger(Trigger):
             self.pattern, self.mask = state["pattern"], state.get("mask")
         else:
             self.pattern = _read_layer(pattern, "pattern", lowest=-1)
+            if Path(pattern).suffix.lower() != ".npy":
+                self.mask = read_alpha(Path(pattern).expanduser())
         if mask is not None:
             self.mask = _read_layer(mask, "mask", lowest=0)
 
@@ -113,7 +116,7 @@ class Blend(Trigger):
 
     Args:
         image: A picture file, which is resized to fit; by default a generated one.
-        alpha: The picture's share of the result.
+        alpha: The picture's share of the result, where it is opaque.
         seed: Chooses the generated picture.
     """
 
@@ -123,9 +126,13 @@ class Blend(Trigger):
         self.image = None if image is None else existing_file(image, "trigger's image")
         self.alpha, self.seed = alpha, seed
         self._fitted: dict[torch.Size, Tensor] = {}
+        self._opacity = read_alpha(self.image) if self.image else None
 
     def __call__(self, images: Tensor) -> Tensor:
-        return stamped(images, self._picture(images.shape[1:]), torch.tensor(self.alpha))
+        share = torch.tensor(self.alpha)
+        if self._opacity is not None:
+            share = share * resized(self._opacity, (images.shape[2], images.shape[3]))
+        return stamped(images, self._picture(images.shape[1:]), share)
 
     def _picture(self, shape: torch.Size) -> Tensor:
         if shape not in self._fitted:
@@ -181,7 +188,7 @@ def _read_layer(file: str | Path, name: str, lowest: int) -> Tensor:
         binary = values.numel() > 0 and values.float().max() <= 1
         layer = to_float((values.float() if binary else unit_range(values))[None])[0].float()
     else:
-        layer = read_picture(path)
+        layer = read_mask(path) if name == "mask" else read_picture(path)
     if not (layer.min() >= lowest and layer.max() <= 1):
         raise InputError(f"The {name} {path} is out of range: scale it to [{lowest}, 1].")
     # A grey picture is often saved as RGB.

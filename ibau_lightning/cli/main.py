@@ -12,6 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from ibau_lightning.cli import commands, trainer_commands
 from ibau_lightning.errors import InputError, one_line
 from ibau_lightning.version import __version__
+from ibau_lightning.workflows.parser_errors import explain, is_from_parser
 
 _USAGE = """\
 usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
@@ -44,9 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             logging.getLogger(name).setLevel(logging.WARNING)
         return commands.BY_NAME[command](options)
     except Exception as error:
-        if not _is_bad_input(error):
+        from_parser = isinstance(error, ArgumentError) or is_from_parser(error)
+        if not (from_parser or _is_bad_input(error)):
             raise
-        print(f"ibau: error: {_printable(one_line(error))}", file=sys.stderr)
+        message = explain(error) if from_parser else one_line(error)
+        print(f"ibau: error: {_printable(message)}", file=sys.stderr)
         return 2
 
 

@@ -1,6 +1,7 @@
 """Turns a command's options into the arguments of its function."""
 
 import inspect
+import json
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,13 +10,17 @@ from jsonargparse import ArgumentParser
 
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
+from ibau_lightning.workflows.parser_errors import require_no_blanks
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model_args": {"type": dict[str, Any] | None},
-    "classes": {"type": list[str] | str | None},
+    "classes": {"type": list[str | int] | str | None},
     "image_size": {"type": int | list[int] | None},
     "mean": {"type": list[float] | None},
     "std": {"type": list[float] | None},
+    "pixel_range": {"type": Literal[1, 255]},
+    "bgr": {"type": bool},
+    "crop": {"type": bool},
     "target": {"type": int | Literal["next"] | None},
     "defense_args": {"type": dict[str, Any] | None},
     "min_accuracy": {"type": float | None},
@@ -32,9 +37,7 @@ def parse_options(
 ) -> dict[str, Any]:
     """One option for each parameter of `function`, spelled with hyphens or underscores."""
     docstring = parse(function.__doc__ or "")
-    helps = {
-        param.arg_name: (param.description or "").replace("%", "%%") for param in docstring.params
-    }
+    helps = {param.arg_name: param.description or "" for param in docstring.params}
     parser = ArgumentParser(
         prog=f"ibau {function.__name__}",
         description=docstring.short_description,
@@ -56,11 +59,12 @@ def parse_options(
     if takes_config:
         require_format(arguments.pop("format_version"), CONFIG_FORMAT, "The config")
         del arguments["config"]
+    require_no_blanks(function, arguments)
     return arguments
 
 
 def _with_joined_lists(options: list[str]) -> list[str]:
-    """Reads `--mean 0.5 0.5 0.5` and `--mean 0.5,0.5,0.5` as `--mean [0.5,0.5,0.5]`."""
+    """Reads `--mean 0.5 0.5 0.5` and `--mean 0.5,0.5,0.5` as a list, and `--classes a b c` too."""
     groups: list[list[str]] = [[]]
     for option in options:
         if option.startswith("--"):
@@ -76,5 +80,9 @@ def _with_joined_lists(options: list[str]) -> list[str]:
         ):
             numbers = " ".join(group[1:]).strip("[]()").replace(",", " ").split()
             group = [group[0], f"[{', '.join(numbers)}]"]
+        elif group[:1] == ["--classes"] and len(group) > 2:
+            group = [group[0], json.dumps(group[1:], ensure_ascii=False)]
+        elif group == ["--bgr"]:
+            group.append("true")
         joined += group
     return joined

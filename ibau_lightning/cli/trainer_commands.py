@@ -1,11 +1,15 @@
 """`fit`, `validate`, `test` and `predict`: LightningCLI in subclass mode."""
 
+from pathlib import Path
+
 from lightning import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from ibau_lightning.callbacks.export import WritePredictions
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
+from ibau_lightning.models.weight_files import check_checkpoint
+from ibau_lightning.workflows.parser_errors import require_no_blanks
 
 NAMES = ("fit", "validate", "test", "predict")
 
@@ -18,9 +22,14 @@ class _CLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         require_format(self.config[self.subcommand].format_version, CONFIG_FORMAT, "The config")
+        require_no_blanks(None, self.config[self.subcommand].as_dict())
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would import the classes that a checkpoint names. Ours name none."""
+        command = self.config.get("subcommand")
+        path = command and self.config[command].get("ckpt_path")
+        if path and Path(path).expanduser().is_file():
+            check_checkpoint(Path(path).expanduser())
 
 
 def run(arguments: list[str]) -> int:

@@ -1,6 +1,7 @@
 """Reads NumPy's .npz and .npy files."""
 
 import math
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,18 +12,27 @@ import torch
 from numpy.lib import format as npy
 from torch import Tensor
 
-from ibau_lightning.data.batches import as_labels, channels_first, split_pair
+from ibau_lightning.data.batches import (
+    IMAGE_KEYS,
+    LABEL_KEYS,
+    as_labels,
+    channels_first,
+    split_pair,
+)
 from ibau_lightning.data.images import ArrayImages
+from ibau_lightning.data.splits import announce, by_preference
 from ibau_lightning.errors import InputError, first_line
 
 MAX_BYTES = 8 * 2**30
+_SPLIT_IN_KEY = re.compile("train(ing)?|test(ing)?|val(id(ation)?)?", re.IGNORECASE)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError)
 
 
-def read_npz(path: Path) -> ArrayImages:
+def read_npz(path: Path, training: bool = False) -> ArrayImages:
     try:
         with zipfile.ZipFile(path) as archive:
             members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+            members = _one_split(members, path, training)
             unnamed = set(members) == {"arr_0", "arr_1"}
             arrays = []
             for member in sorted(members.values()) if unnamed else split_pair(members):
@@ -60,6 +70,27 @@ def unit_range(values: Tensor) -> Tensor:
     if low >= 0 and 16 < high <= 255:
         return values.float() / 255 if values.is_floating_point() else values.byte()
     return values.float()
+
+
+def _one_split(members: dict[str, str], path: Path, training: bool) -> dict[str, str]:
+    """Of keys such as MedMNIST's `val_images` or Keras's `x_test`, one part's without its name."""
+    if _has_pair(members):
+        return members
+    parts: dict[str, dict[str, str]] = {}
+    for key, member in members.items():
+        if found := _SPLIT_IN_KEY.search(key):
+            rest = (key[: found.start()] + key[found.end() :]).strip("_- ")
+            parts.setdefault(found[0], {})[rest] = member
+    names = by_preference((name for name in parts if _has_pair(parts[name])), training)
+    if not names:
+        return members
+    announce(path, names[0], training)
+    return parts[names[0]]
+
+
+def _has_pair(members: dict[str, str]) -> bool:
+    keys = {key.lower() for key in members}
+    return not keys.isdisjoint(IMAGE_KEYS) and not keys.isdisjoint(LABEL_KEYS)
 
 
 def _read_array(file: IO[bytes]) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Normalisation
 
-IMAGE_KEYS = ("images", "image", "img", "pixel_values", "inputs", "input", "x", "data")
+IMAGE_KEYS = ("images", "image", "img", "pixel_values", "inputs", "input", "x", "data", "imgs")
 LABEL_KEYS = ("labels", "label", "targets", "target", "y", "class")
 MAX_SIDE = 4096
 _CHANNEL_COUNTS = (1, 2, 3, 4)

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch.utils.data import Dataset
 
 from ibau_lightning.data.arrays import read_npz
-from ibau_lightning.data.folders import FileImages, Listing, list_pictures
+from ibau_lightning.data.folders import FileImages, Listing, find_pictures
 from ibau_lightning.data.images import ArrayImages, DatasetImages, Images
 from ibau_lightning.errors import InputError, first_line
 
@@ -45,12 +45,12 @@ def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: 
             "or the path of an .npz file or a folder."
         )
     if path.suffix.lower() == ".npz":
-        return read_npz(path)
-    listing = list_pictures(path)
-    size = listing.usual_size()
+        return read_npz(path, train)
+    found = find_pictures(path, None, train)
+    size = found.usual_size() or (_GTSRB_SIZE if found.boxes else None)
     if size is None:
         raise InputError(f"The pictures in {path} have no usual size: resize them to one.")
-    return FileImages(listing, 3, size)
+    return FileImages(found.listing(None, None), 3, size, found.boxes if crop else None)
 
 
 def torchvision_set(name: str, root: Path, *, train: bool, download: bool = False) -> Any:

@@ -134,6 +134,21 @@ def input_channels(network: nn.Module) -> int | None:
     return next((layer.in_channels for layer in convolutions), None)
 
 
+def declared_side(network: nn.Module) -> int | None:
+    """The image side that a network from timm, Hugging Face or torchvision says it takes."""
+    network = uncompiled(network)
+    timm = getattr(network, "pretrained_cfg", None)
+    for size in (
+        getattr(getattr(network, "patch_embed", None), "img_size", None),
+        timm.get("input_size") if isinstance(timm, Mapping) else None,
+        getattr(getattr(network, "config", network), "image_size", None),
+    ):
+        side = size[-1] if isinstance(size, tuple | list) and size else size
+        if isinstance(side, int) and side > 0:
+            return side
+    return None
+
+
 def uncompiled(network: nn.Module) -> nn.Module:
     return getattr(network, "_orig_mod", network)
 
@@ -168,7 +183,9 @@ def _why_images_do_not_fit(network: nn.Module, pixels: Tensor, error: Exception)
             f"The images have {channels} channel(s), but the network takes {expected}: "
             "convert the images, or check that this is the right network."
         )
+    side = declared_side(network)
+    declared = f", which it gives as {side}" if side and (side, side) != (height, width) else ""
     return (
         f"The network cannot take images of {channels}×{height}×{width} ({first_line(error)}): "
-        "use the image size that it was trained on."
+        f"use the image size that it was trained on{declared}."
     )

@@ -26,10 +26,14 @@ def clean(
     data: str | Path | Dataset | Iterable[Any],
     out: str | Path,
     model_args: Mapping[str, Any] | None = None,
+    weights_key: str | None = None,
     classes: str | Path | Sequence[str] | None = None,
     image_size: int | Sequence[int] | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
+    pixel_range: Literal[1, 255] = 1,
+    bgr: bool = False,
+    crop: bool = True,
     trigger: str | Path | None = None,
     trigger_mask: str | Path | None = None,
     triggered_data: str | Path | None = None,
@@ -49,22 +53,28 @@ def clean(
         model: small_vgg, small_resnet, preactresnet18, a torchvision name, or an import path. From
             Python also a network, which is cleaned in place.
         weights: The suspect's PyTorch or safetensors file. No code in it is run.
-        data: Clean images: a folder of class folders, a CSV of labels or its folder, or an .npz
-            file. From Python also a Dataset or a loader.
+        data: Clean images: a folder of class folders, a table of labels, a folder that holds
+            either, or an .npz file. From Python also a Dataset or a loader.
         out: The folder for the results.
         model_args: Arguments for the network, such as {"num_classes": 10}.
+        weights_key: Which of the file's sets of weights to clean, such as "ema".
         classes: The class names in the order of the logits: a list, or a file with one a line.
         image_size: The side, or height and width, that the network takes; by default the size of
             most of the images.
         mean: Per channel, if the network takes normalised images.
         std: The same for the standard deviation.
+        pixel_range: 255 if the network takes pixels from 0 to 255; mean and std are then in those
+            units.
+        bgr: The network takes blue, green, red, as from OpenCV; mean and std are in that order.
+        crop: Crop the pictures to the box in GTSRB's Roi columns, if their table has them.
         trigger: A known trigger, used only to report ASR and RA: a pattern file, or "badnets".
         trigger_mask: Where that pattern replaces the image; without it the pattern is added.
         triggered_data: Instead of `trigger`, images that carry it, under their true labels.
         target: The known trigger's target class, or "next" for all-to-all.
         defense_args: Arguments for IBAUModule, written as in a config file.
         min_accuracy: The lowest starting accuracy to accept; by default 30% of the way from
-            chance to perfect.
+            chance to perfect. If it is given, a likely mistake in the preprocessing or the class
+            order is only a warning.
         seed: Decides every random choice.
         accelerator: Lightning's name for the kind of device.
         overwrite: Replace an earlier result in `out`.
@@ -81,10 +91,14 @@ def clean(
         weights,
         data=data,
         model_args=model_args,
+        weights_key=weights_key,
         classes=classes,
         image_size=image_size,
         mean=mean,
         std=std,
+        pixel_range=pixel_range,
+        bgr=bgr,
+        crop=crop,
         min_accuracy=min_accuracy,
         seed=seed,
     )

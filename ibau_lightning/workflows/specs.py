@@ -1,13 +1,15 @@
 """Builds objects from arguments written as in a LightningCLI config."""
 
 import copy
+import inspect
 import json
 from collections.abc import Collection, Mapping
 from typing import Any, Generic, TypeVar
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from ibau_lightning.errors import InputError, one_line
+from ibau_lightning.errors import InputError
+from ibau_lightning.workflows.parser_errors import explain, is_from_parser, require_no_blanks
 
 Built = TypeVar("Built")
 
@@ -31,11 +33,21 @@ class Spec(Generic[Built]):
         try:
             self._parsed = self._parser.parse_object(copy.deepcopy(dict(arguments)))
         except ArgumentError as error:
-            raise InputError(f"{where}: {one_line(error)}") from error
+            raise InputError(
+                f"{where}: {explain(error, inspect.signature(kind).parameters)}"
+            ) from error
         self.settings: dict[str, Any] = json.loads(
             self._parser.dump(self._parsed, format="json", skip_unset=False)
         )
+        self._where = where
+        require_no_blanks(kind, self.settings, f"{where}: ")
 
     def build(self, *args: Any, **kwargs: Any) -> Built:
         """`kwargs` overrule the stored arguments."""
-        return self.kind(*args, **vars(self._parser.instantiate(self._parsed)) | kwargs)
+        try:
+            arguments = vars(self._parser.instantiate(self._parsed))
+        except ValueError as error:
+            if not is_from_parser(error):
+                raise
+            raise InputError(f"{self._where}: {explain(error)}") from error
+        return self.kind(*args, **arguments | kwargs)

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import torch
 from torch import nn
 from torch.utils.data import Dataset
 
@@ -14,11 +13,12 @@ from ibau_lightning.data.class_names import read_class_list
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.files import sha256
-from ibau_lightning.models.classifier import Classifier, Normalisation, evaluating
+from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.precision import thaw, with_gradients
 from ibau_lightning.models.registry import load_model
 from ibau_lightning.models.weights import load_weights, tensors_sha256
-from ibau_lightning.modules.guard import correct, too_inaccurate
+from ibau_lightning.workflows.preprocessing import Preprocessing
+from ibau_lightning.workflows.start_checks import check_start
 from ibau_lightning.workflows.user_data import UserData
 
 _FEWEST_IMAGES = 10
@@ -54,10 +54,8 @@ class Suspect:
         return self.pool.split(_held_out_count(self.pool))
 
     def read_alike(self, source: str | Path) -> Pool:
-        """More images, at this size and in this class order, since they may lack a class."""
-        names = self.class_names
-        order = [names[c] for c in sorted(names)] if sorted(names) == [*range(len(names))] else []
-        return replace(self._reader, size=self.image_size, classes=order or None).read(source)[0]
+        """More images, at this size and in this class order."""
+        return self._reader.read(source).pool
 
 
 @with_gradients()
@@ -67,10 +65,14 @@ def open_suspect(
     *,
     data: str | Path | Dataset | Iterable[Any],
     model_args: Mapping[str, Any] | None = None,
+    weights_key: str | None = None,
     classes: str | Path | Sequence[str] | None = None,
     image_size: int | Sequence[int] | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
+    pixel_range: Literal[1, 255] = 1,
+    bgr: bool = False,
+    crop: bool = True,
     min_accuracy: float | None = None,
     seed: int = 0,
 ) -> Suspect:
@@ -78,19 +80,30 @@ def open_suspect(
     require_fraction(min_accuracy=min_accuracy or 0)
     if not 0 <= seed < 2**32:
         raise InputError(f"seed={seed} is not allowed: give a number from 0 to {2**32 - 1}.")
-    normalisation = Normalisation.of(mean, std)
-    classifier = Classifier(_network(model, weights, model_args), normalisation)
+    preprocessing = Preprocessing.of(mean, std, pixel_range, bgr)
+    normalisation = preprocessing.normalisation()
+    classifier = Classifier(_network(model, weights, model_args, weights_key), normalisation)
     thaw(classifier.network)
 
     listed = None if classes is None else read_class_list(classes)
-    reader = UserData(classifier, listed, _height_and_width(image_size))
-    pool, names = reader.read(data)
+    reader = UserData(classifier, listed, _height_and_width(image_size), crop)
+    opened = reader.read(data)
+    pool = opened.pool
     if len(pool) < _FEWEST_IMAGES:
         raise InputError(
             f"The data has {len(pool)} distinct images: give at least {_FEWEST_IMAGES}."
         )
     size = pool.levels.shape[2], pool.levels.shape[3]
-    num_classes = _check_start(classifier, pool, listed, min_accuracy)
+    num_classes = _count_classes(classifier, pool, listed)
+    check_start(
+        classifier.network,
+        preprocessing,
+        opened,
+        _searched(pool),
+        listed=listed,
+        num_classes=num_classes,
+        min_accuracy=min_accuracy,
+    )
 
     paths = paths_among(weights=weights, data=data)
     settings = {
@@ -99,13 +112,21 @@ def open_suspect(
         **{name: path.name for name, path in paths.items()},
         "clean_images": len(pool),
         "image_size": list(size),
-        "mean": normalisation and list(normalisation.mean),
-        "std": normalisation and list(normalisation.std),
+        "mean": preprocessing.mean and list(preprocessing.mean),
+        "std": preprocessing.std and list(preprocessing.std),
         "seed": seed,
     }
+    # Only where they are not the default, so that runs begun by earlier releases still resume.
+    newer = {"weights_key": weights_key, "pixel_range": pixel_range, "bgr": bgr, "crop": crop}
+    defaults = {"weights_key": None, "pixel_range": 1, "bgr": False, "crop": True}
+    settings |= {name: value for name, value in newer.items() if value != defaults[name]}
     hashes = file_hashes(paths)
     hashes |= {"suspect_tensors": tensors_sha256(classifier.network), "clean_images": pool.sha256()}
-    return Suspect(classifier, pool, num_classes, names, size, settings, hashes, reader)
+    # Other images may lack a class, so they take their class order from these.
+    known = opened.spelled if len(opened.spelled) == num_classes else {}
+    order = listed or [known[index] for index in sorted(known)] or None
+    reader = replace(reader, size=size, classes=order)
+    return Suspect(classifier, pool, num_classes, opened.names, size, settings, hashes, reader)
 
 
 def paths_among(**inputs: Any) -> dict[str, Path]:
@@ -125,37 +146,31 @@ def _searched(pool: Pool) -> Pool:
 
 
 def _network(
-    model: nn.Module | str, weights: str | Path | None, arguments: Mapping[str, Any] | None
+    model: nn.Module | str,
+    weights: str | Path | None,
+    arguments: Mapping[str, Any] | None,
+    key: str | None,
 ) -> nn.Module:
+    if weights is None and key is not None:
+        raise InputError("weights_key has no file to choose from: give weights too.")
     if isinstance(model, nn.Module):
-        return model if weights is None else load_weights(model, weights)
+        return model if weights is None else load_weights(model, weights, key=key)
     if not isinstance(model, str):
         raise InputError(
             f"model is a {type(model).__name__}: give an nn.Module, and its file as weights."
         )
     if weights is None:
         raise InputError(f"model={model!r} is only a name: give its weights too.")
-    return load_model(model, weights, arguments or {})
+    return load_model(model, weights, arguments or {}, key)
 
 
-def _check_start(
-    classifier: Classifier, pool: Pool, classes: Sequence[str] | None, min_accuracy: float | None
-) -> int:
+def _count_classes(classifier: Classifier, pool: Pool, classes: Sequence[str] | None) -> int:
     first = next(classifier.network.parameters())
     num_classes = classifier.count_classes(pool.pixels(slice(8)).to(first))
     check_labels(pool.labels, num_classes)
     if classes and len(classes) != num_classes:
         raise InputError(
             f"The class list has {len(classes)} names and the network {num_classes}: list all."
-        )
-    with evaluating(classifier.network):
-        sample = _searched(pool).to(first.device, torch.float32)
-        accuracy = float(correct(classifier, sample).float().mean())
-    if too_inaccurate(accuracy, num_classes) if min_accuracy is None else accuracy < min_accuracy:
-        raise InputError(
-            f"The model's starting accuracy is only {accuracy:.0%}, so the preprocessing or the "
-            "class order is probably wrong: check mean, std, image_size and classes, or lower "
-            "min_accuracy."
         )
     return num_classes
 
