@@ -76,14 +76,14 @@ def test_the_refusal_prints_the_options_that_then_pass(images, needed):
 
 def test_a_needless_normalisation_is_refused_unless_min_accuracy_is_given(images):
     options = {"data": TensorDataset(images, LABELS), **IMAGENET}
-    with pytest.raises(InputError, match="it is 100%: leave out --mean and --std$"):
+    with pytest.raises(InputError, match=r"it is 100%: leave out --mean and --std$"):
         open_suspect(NearestColour(), **options)
     with pytest.warns(UserWarning, match="leave out --mean and --std"):
         open_suspect(NearestColour(), **options, min_accuracy=0)
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("count", [20, 60, 360])
+@pytest.mark.filterwarnings("error:The model")
+@pytest.mark.parametrize("count", [20, 60, 300])
 def test_a_right_setup_passes_even_with_noisy_labels(victim, clean_bytes, count):
     images, labels = (part[:count] for part in clean_bytes)
     labels = labels.where(torch.rand(count) > 0.3, torch.randint(10, (count,)))

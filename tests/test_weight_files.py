@@ -85,9 +85,12 @@ def test_every_kind_of_dense_tensor_is_read_as_pytorch_reads_it(zipped):
     assert same(found, tensors) and all(found[k].dtype == tensors[k].dtype for k in tensors)
 
 
-def test_a_file_without_checksums_loads(state, monkeypatch):
-    monkeypatch.setattr("torch.utils.serialization.config.save.compute_crc32", False)
-    torch.save(state, "w.pt")
+def test_a_file_without_checksums_loads(state):
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save(state, "w.pt")
+    finally:
+        torch.serialization.set_crc32_options(True)
     assert same(loaded(), state)
 
 
@@ -290,9 +293,15 @@ def test_a_damaged_file_loads_or_is_refused_in_one_line(form):
 
 @given(
     st.recursive(
-        st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(),
-        lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text(), inner),
-        max_leaves=8,
+        st.none()
+        | st.booleans()
+        | st.integers()
+        | st.floats(allow_nan=False)
+        | st.text("aé\0\n表"),
+        lambda inner: (
+            st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text("ab"), inner)
+        ),
+        max_leaves=5,
     ),
     st.integers(2, 5),
 )

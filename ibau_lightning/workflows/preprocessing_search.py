@@ -101,7 +101,11 @@ class _Search:
         self._screened = {given}
 
     def normalise(self) -> None:
-        self._try(self.best.usual_normalisations(self._some.shape[1]))
+        channels = self._some.shape[1]
+        usual = self.best.usual_normalisations(channels)
+        self._try(usual)
+        if channels == 3 and self._accuracy < 0.5:  # Neither change may help without the other.
+            self._try(each.with_channels_reversed() for each in usual)
         # A usual one that is about as good is more likely to be the true one.
         self._try([self.best.standardising(self._some)], margin=LEAST_GAIN)
 
