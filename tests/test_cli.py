@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 
-from ibau_lightning import clean
+from ibau_lightning import InputError, clean
 from ibau_lightning.cli.main import main
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.minimax import scan
@@ -207,6 +207,20 @@ def test_a_wrong_nested_value_gives_its_key_and_the_remedy(arguments, message, c
     assert main(arguments) == 2
     last = capsys.readouterr().err.splitlines()[-1]
     assert message in last and "Union" not in last and len(last) < 250
+
+
+def test_a_config_in_a_code_page_is_read_if_only_its_comments_depend_on_that():
+    options = [*CLEAN[1:], "--config=c.yaml"]
+    Path("c.yaml").write_bytes("# Réglages\nseed: 3\n".encode("cp1252"))
+    assert parse_options(clean, options, takes_config=True)["seed"] == 3
+    for content, message in (
+        ("weights: modèle.pt\n".encode("cp1252"), "line 1, is not UTF-8"),
+        (b"model_args:\n\twidth: 1\n", "line 2, is not valid YAML.*tabs"),
+        (b"", "has no options"),
+    ):
+        Path("c.yaml").write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            parse_options(clean, options, takes_config=True)
 
 
 def test_help_shows_one_percent_sign(capsys):

@@ -136,6 +136,18 @@ def test_a_name_may_occur_twice_unless_it_is_a_label():
         holds(root, classes=names)
 
 
+@pytest.mark.parametrize("misspelt", ["A", "a.", "ａ"])
+def test_two_spellings_of_a_class_are_named_or_settled_by_the_list(misspelt):
+    names = list("abcdefghijkl")
+    save_flat("d")
+    rows = [f"{index}.png,{name}" for index, name in enumerate(names)]
+    save_picture(IMAGES[0], Path("d/again.png"))
+    Path("d/t.csv").write_text("\n".join([*rows, f"again.png,{misspelt}"]), encoding="utf-8")
+    assert holds("d", classes=names)
+    with pytest.raises(InputError, match=f"both .*'{misspelt}'"):
+        holds("d")
+
+
 def test_wordnet_ids_are_found_in_a_list_that_also_has_names():
     save_folders(IMAGES, LABELS, Path("d"), lambda c: f"n{20 - c:08}")
     assert holds("d", classes=[f"n{20 - c:08} crane, bird" for c in range(12)])

@@ -1,9 +1,15 @@
 """Lets jsonargparse take config files as Windows saves them."""
 
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 
-from ibau_lightning.files import existing_file, read_text
+import yaml
+
+from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.files import UnknownEncodingError, existing_file, possible_texts, read_text
 
 CONFIG_FORMAT = 1
 _FLAGS = ("--config", "-c")
@@ -21,5 +27,39 @@ def _decoded(config: str) -> str:
     if "\n" in config or config.lstrip().startswith("{"):  # Already the text.
         return config
     path = existing_file(config, "config")
-    text = read_text(path)
+    text = _read(path)
+    _check_syntax(path, text)
     return config if text.encode() == path.read_bytes().replace(b"\r\n", b"\n") else f"{text}\n"
+
+
+def _read(path: Path) -> str:
+    """A code page does not matter if only the comments depend on it."""
+    try:
+        return read_text(path)
+    except UnknownEncodingError as unknown:
+        by_content = {}
+        for text in possible_texts(path):
+            with suppress(yaml.YAMLError):
+                if isinstance(node := yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
+                    by_content[yaml.serialize(node)] = text
+        if len(by_content) != 1:
+            raise unknown from None
+        return by_content.popitem()[1]
+
+
+def _check_syntax(path: Path, text: str) -> None:
+    with suppress(ValueError):  # JSON may be indented with tabs.
+        json.loads(text)
+        return
+    try:
+        node = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        problem = getattr(error, "problem", None) or first_line(error)
+        odd_spaces = "\t" in text or "\xa0" in text
+        remedy = "replace its tabs or no-break spaces with spaces" if odd_spaces else "correct it"
+        raise InputError(
+            f"{path}, line {line}, is not valid YAML ({problem}): {remedy}."
+        ) from error
+    if not isinstance(node, yaml.MappingNode):
+        raise InputError(f"The config {path} has no options: write them as key: value lines.")

@@ -73,6 +73,10 @@ def index_classes(
     if len(set(leading.values())) == len(names) < num_classes:
         first = min(*leading.values(), 1)
         return {name: number - first for name, number in leading.items()}
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(_aliases(name)[0], name)) != name:
+            raise InputError(f"The data has both {other!r} and {name!r}: spell each class one way.")
     raise InputError(
         f"The data names {len(names)} classes and the network has {num_classes}, so their "
         "order is unknown: give the network's class list (--classes)."
@@ -148,4 +152,5 @@ def _aliases(name: str) -> list[str]:
         spellings += match.groups()
     elif match := _NUMBERED.fullmatch(name):
         spellings.append(match[2])
-    return [" ".join(each.casefold().replace("_", " ").split()) for each in spellings]
+    plain = (unicodedata.normalize("NFKC", each).casefold().rstrip(".") for each in spellings)
+    return [" ".join(each.replace("_", " ").split()) for each in plain]
