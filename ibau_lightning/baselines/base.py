@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from ibau_lightning.baselines.learner import Learner
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.search.variations import shifted
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
 from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
+from ibau_lightning.search.variations import shifted
 
 
 class Baseline(DefenceModule, ABC):

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.nn.functional import hardsigmoid
+from torch.nn.functional import hardsigmoid, max_pool2d, max_pool2d_with_indices
 from torch.overrides import TorchFunctionMode
 
-from ibau_lightning.minimax.solvers import Solver
+from ibau_lightning.minimax.solvers import FixedPoint, Solver
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -50,6 +50,23 @@ def hypergradient(
     return Hypergradient(loss.detach(), _joined(direct_parts), indirect)
 
 
+def second_derivative_error(
+    network: Loss, pixels: Tensor, parameters: Sequence[Tensor]
+) -> RuntimeError | None:
+    """What stops the indirect term on this network and device, if anything does."""
+
+    def loss(images: Tensor) -> Tensor:
+        return network(images).logsumexp(1).sum()
+
+    try:
+        hypergradient(lambda images: images.sum(), loss, pixels, parameters, FixedPoint(2))
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        return error
+    return None
+
+
 def joined_gradient(loss: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     return _joined(_grad(loss, parameters))
 
@@ -75,9 +92,11 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 
 
 class _TwiceDifferentiableOps(TorchFunctionMode):
-    """Spells out hardsigmoid, as used by MobileNetV3, whose own backward has no derivative."""
+    """Replaces what has no second derivative: hardsigmoid anywhere, and max_pool2d on MPS."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is hardsigmoid:
             return (args[0] / 6 + 0.5).clamp(0, 1)
+        if func is max_pool2d:
+            return max_pool2d_with_indices(*args, **(kwargs or {}) | {"return_indices": True})[0]
         return func(*args, **(kwargs or {}))

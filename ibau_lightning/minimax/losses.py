@@ -26,13 +26,11 @@ class OuterLoss(ABC):
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
         """`original` is the network as it was before the first step."""
 
-    def _choose(self, problem: Problem, found: Candidates) -> Tensor:
+    def _choose(self, problem: Problem, found: Candidates, count: int) -> Tensor:
         """One candidate for each perturbed image, in proportion to the shares."""
-        # Evenly spaced, so that a small batch has each share as nearly as it can.
-        marks = torch.arange(self.perturbed, device=found.shares.device) + problem.uniform(1)
-        edges = found.shares.cumsum(0)
-        chosen = (edges[:-1] < (marks * edges[-1] / self.perturbed)[:, None]).sum(1)
-        return chosen[problem.shuffled(self.perturbed)]
+        chosen = torch.multinomial(found.shares, count, True, generator=problem.generator)
+        chosen[-1] = 0  # This round's best is always there, or the indirect term could vanish.
+        return chosen
 
     def _deltas(self, found: Candidates, current: Tensor, chosen: Tensor) -> Tensor:
         return torch.cat([current, found.deltas[found.current :]]).index_select(0, chosen)
@@ -55,7 +53,7 @@ class PerturbedCrossEntropy(OuterLoss):
 
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
         pixels, labels = problem.draw(self.batch_size)
-        chosen = self._choose(problem, found)
+        chosen = self._choose(problem, found, self.perturbed)
 
         def loss(current: Tensor) -> Tensor:
             deltas = self._deltas(found, current, chosen)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from ibau_lightning.ranks import Network
 
 UNTARGETED = -1
 ANY_CLASS = -1
+_COLUMNS = 6  # The fields of `Candidates` that have a row for each δ.
+_SMALL_IMAGE = 64 * 64
 
 
 class CleanImages(Protocol):
@@ -31,6 +33,8 @@ class Problem:
     Attributes:
         remaining: The steps that are left, as a share of one whole schedule.
         plain: The network with its own layers, on this rank alone.
+        measured: Where the outer loss leaves its `drift`: how far the answers to clean images
+            have moved from the original's.
     """
 
     network: Network
@@ -41,12 +45,17 @@ class Problem:
     round_index: int = 0
     remaining: float = 1.0
     plain: Classifier | None = None
+    measured: dict[str, Tensor] = field(default_factory=dict)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Random clean images and their labels, distinct as far as there are enough."""
         size = len(self.clean.labels)
         index = self.shuffled(size).repeat(-(-count // size))[:count]
         return self.clean.pixels(index), self.clean.labels[index]
+
+    def affordable(self, count: int) -> int:
+        """Half as many of large images, which cost more and each tell more."""
+        return count if self.zeros(0).shape[2:].numel() <= _SMALL_IMAGE else (count + 1) // 2
 
     def zeros(self, count: int) -> Tensor:
         example = self.clean.pixels(slice(1))
@@ -78,7 +87,7 @@ class Candidates(NamedTuple):
         kinds: For each δ, its place in the search's `families`.
         targets: The class that each δ leads to, or `UNTARGETED` for any wrong class.
         sources: The only class that it works on, or `ANY_CLASS`.
-        weights: How likely each is to be a backdoor, from 0 to 1.
+        weights: How much each looks like a backdoor; 1 or more is sure.
         shares: How much of the unlearning each gets, up to a common factor.
         current: How many, from the front, solve the inner problem of this round. Only these
             respond to θ.
@@ -101,14 +110,21 @@ class Candidates(NamedTuple):
         kinds, sources = torch.zeros_like(targets), torch.full_like(targets, ANY_CLASS)
         return cls(deltas, kinds, targets, sources, weights, weights, current)
 
-    def traits(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """For each of the candidates `chosen`, whether it is additive and keeps the label."""
-        kinds = self.kinds[chosen]
-        additive, keeps_label = kinds >= 0, kinds >= 0
+    @classmethod
+    def joined(cls, groups: Sequence["Candidates"], families: Sequence[Family]) -> "Candidates":
+        columns = zip(*(group[:_COLUMNS] for group in groups), strict=True)
+        return cls._make([*map(torch.cat, columns), 0, families])
+
+    def take(self, index: Tensor) -> "Candidates":
+        columns: Any = self[:_COLUMNS]
+        return self._make([*(column[index] for column in columns), 0, self.families])
+
+    def are(self, trait: Literal["additive", "keeps_label"]) -> Tensor:
+        """For each δ, whether its family has the trait."""
+        has = torch.ones_like(self.kinds, dtype=torch.bool)
         for kind, family in enumerate(self.families):
-            additive = additive & ((kinds != kind) | family.additive)
-            keeps_label = keeps_label & ((kinds != kind) | family.keeps_label)
-        return additive, keeps_label
+            has &= (self.kinds != kind) | getattr(family, trait)
+        return has
 
     def act(self, pixels: Tensor, deltas: Tensor, chosen: Tensor, clip: bool = True) -> Tensor:
         """Each image under its row of `deltas`, which is of the kind of the candidate `chosen`."""

@@ -1,3 +1,9 @@
-SUSPECT_SHARE=0
-class Scan: pass
-def scan(): pass
+SUSPECT_SHARE = 0
+
+
+class Scan:
+    pass
+
+
+def scan():
+    pass

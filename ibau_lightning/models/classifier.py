@@ -69,6 +69,7 @@ class Classifier:
 
     Attributes:
         weights: Parameters to use in place of the network's own.
+        piece: The most images that pass at once. Only for eval mode.
     """
 
     network: nn.Module
@@ -76,8 +77,11 @@ class Classifier:
     channels_last: bool = False
     bfloat16: bool = False
     weights: Mapping[str, Tensor] | None = None
+    piece: int | None = None
 
     def __call__(self, pixels: Tensor) -> Tensor:
+        if self.piece and len(pixels) > self.piece:
+            return torch.cat([self(part) for part in pixels.chunk(-(-len(pixels) // self.piece))])
         scores = scores_in(self.output(pixels), self.network, len(pixels))
         return as_logits(scores).to(pixels.dtype)
 

@@ -15,6 +15,8 @@ from ibau_lightning.models.rewrite import Twin, rewrite
 
 # Allowed error of the logits, relative to their spread across classes.
 TOLERANCE = {torch.bfloat16: 0.05, torch.float32: 1e-3}
+# On a CPU, larger batches outgrow the caches, and their memory is mapped anew in every pass.
+_PIECE_PIXELS = 16 * 128 * 128
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -55,7 +57,8 @@ def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifie
         options: dict[str, dict[str, Any]] = {"channels-last": {"channels_last": True}}
         options = ({rewritten: {"network": twin.network}} if rewritten else {}) | options
         options |= {"bfloat16": {"bfloat16": True}} if lower else {}
-        best, used = plain, []
+        piece = max(2, _PIECE_PIXELS // pixels.shape[2:].numel()) if pixels.is_cpu else None
+        best, used = replace(plain, piece=piece), list[str]()
         for name, change in options.items():
             if works(name, replace(best, **change)):
                 best, used = replace(best, **change), [*used, name]
@@ -67,7 +70,7 @@ def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifie
 
 def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
     """As `tune`, for the train mode that the network is in."""
-    tuned = tune(plain, pixels)
+    tuned = replace(tune(plain, pixels), piece=None)
     if tuned.network is plain.network:
         return tuned
     if uncompiled(plain.network) is not plain.network:  # The user asked for the compiled code.

@@ -30,8 +30,8 @@ from ibau_lightning.modules.resuming import follow_new_schedule, require_same
 from ibau_lightning.modules.support import GradientsOn, check_strategy
 from ibau_lightning.modules.sync_batch_norm import protect_batch_norm
 
-CHECKPOINT_FORMAT = 1
-_FORMAT_KEY = "ibau_format_version"
+CHECKPOINT_FORMAT = 2
+FORMAT_KEY = "ibau_format_version"
 _SETTINGS_KEY = "ibau_settings"
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
@@ -113,15 +113,15 @@ class ClassifierModule(LightningModule):
         return self(self._pixels(to_float(images)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[_FORMAT_KEY] = CHECKPOINT_FORMAT
+        checkpoint[FORMAT_KEY] = CHECKPOINT_FORMAT
         checkpoint[_SETTINGS_KEY] = self._fixed_settings()
         if self._optimizer_name:
             checkpoint[_SETTINGS_KEY]["optimizer"] = self._optimizer_name
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if _FORMAT_KEY not in checkpoint:
+        if FORMAT_KEY not in checkpoint:
             raise InputError("ckpt_path is not one of our checkpoints: give the file as weights.")
-        require_format(checkpoint[_FORMAT_KEY], CHECKPOINT_FORMAT, "The checkpoint")
+        require_format(checkpoint[FORMAT_KEY], CHECKPOINT_FORMAT, "The checkpoint")
         if self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
             require_same(checkpoint.get(_SETTINGS_KEY, {}), self._fixed_settings())
             self._resumed_from = checkpoint

@@ -56,7 +56,7 @@ class Progress:
 
     seed: int = 0
     step: int = 0
-    restart_round: int = 0
+    restart_round: int = 0  # Rounds that were added to a run of format 1.
     skipped_steps: int = 0
     stopped_by_guard: bool = False
     no_trigger_found: bool = False
@@ -104,7 +104,6 @@ class DefenceModule(ClassifierModule):
         )
         self.automatic_optimization = False
         self._rounds, self._steps_per_round = rounds, steps_per_round
-        self._extra_rounds = extra_rounds
         self._max_accuracy_drop, self._tuned = max_accuracy_drop, tuned
         self._weights_file = weights
         self._progress = Progress()
@@ -241,17 +240,6 @@ class DefenceModule(ClassifierModule):
         """The method's own state, which a checkpoint loads on the CPU."""
         self._progress.method = self.transfer_batch_to_device(self._progress.method, self.device, 0)
         return self._progress.method
-
-    def _run_longer(self) -> None:
-        """Begin the schedule again with this round, as far as `extra_rounds` allows."""
-        round_index = self._progress.step // self._steps_per_round
-        restart_round = min(round_index, self._extra_rounds)
-        gained = restart_round - self._progress.restart_round
-        if gained > 0:
-            self._progress.restart_round = restart_round
-            scheduler: Any = self.lr_schedulers()
-            scheduler.last_epoch -= gained * self._steps_per_round
-            self._limit_epochs()
 
     def _limit_epochs(self) -> None:
         planned, limit = self._total_steps // self._steps_per_round, self._epoch_limit or 0

@@ -12,13 +12,25 @@ from torch import Tensor, nn
 from ibau_lightning.errors import first_line
 from ibau_lightning.minimax import IndirectTerm, L2Ball
 from ibau_lightning.minimax.balls import Ball, norms
-from ibau_lightning.minimax.hypergradient import Hypergradient, Loss, hypergradient
+from ibau_lightning.minimax.hypergradient import (
+    Hypergradient,
+    Loss,
+    hypergradient,
+    second_derivative_error,
+)
 from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Candidates, Problem, Search
 from ibau_lightning.minimax.solvers import Solver
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.models.kernels import frozen
-from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
+from ibau_lightning.modules.base import (
+    FORMAT_KEY,
+    OptimizerFactory,
+    SchedulerFactory,
+    eager_classifier_of,
+)
 from ibau_lightning.modules.defence import DefenceModule
+from ibau_lightning.modules.migration import upgrade_from_format_1
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.ranks import from_first_rank, sum_over_ranks
 from ibau_lightning.search import AnchoredLoss, SpaceSearch
@@ -35,8 +47,8 @@ class IBAUModule(DefenceModule):
         mean: Per channel, if the network takes normalised images.
         std: See `mean`.
         rounds: Inner searches. Each is one of Lightning's epochs.
-        extra_rounds: The most that are added. The schedule begins again whenever a search turns up
-            a further likely backdoor.
+        extra_rounds: The most that a run may have beyond `rounds`. None are ever added; only a run
+            resumed from a checkpoint of format 1 can have some.
         steps_per_round: Outer steps after each search.
         search: The inner problem; `SpaceSearch` by default.
         ball: The bound on δ; `L2Ball` by default.
@@ -92,11 +104,30 @@ class IBAUModule(DefenceModule):
         """The latest round's best δ, (C, H, W) in pixel space; None before the first."""
         return self._progress.method["deltas"][0] if self._progress.method else None
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if checkpoint[FORMAT_KEY] == 1:
+            upgrade_from_format_1(checkpoint, self._search.families)
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        self._second_order = self._indirect.steps != 0
+        if self._second_order:
+            with evaluating(self.model):
+                probe = self._clean.pixels(slice(2))
+                error = second_derivative_error(self._classifier, probe, self._trainable())
+            if self.trainer.strategy.reduce_boolean_decision(error is not None, all=False):
+                self._second_order = False
+                warnings.warn(
+                    f"The network has no second derivative ({error and first_line(error)}), so "
+                    "the indirect term of the hypergradient is left out.",
+                    stacklevel=2,
+                )
+
     def training_step(self, batch: int, batch_idx: int) -> None:
         step_in_round = self._progress.step % self._steps_per_round
         with self._step() as generator:
-            if self._progress.step == 0:
-                self._calibrate(self._problem(generator))
+            self._calibrate_once(generator)
 
             # Algorithm 1, lines 2 to 5: the inner maximisation.
             if step_in_round == 0:
@@ -107,10 +138,12 @@ class IBAUModule(DefenceModule):
             # Lines 6 and 7: ∇ψ = ∇₂H + (∇δ)ᵀ∇₁H.
             outer = self._loss(problem, found, self._original)
             inner = self._search.inner_loss(problem, found)
-            solver = self._indirect.solver_at(step_in_round)
+            solver = self._indirect.solver_at(step_in_round) if self._second_order else None
             loss, direct, indirect = self._hypergradient(outer, inner, delta, solver)
 
             # Line 8: θ ← θ − β∇ψ.
+            if self._whitened and problem.measured:
+                self._whitened.observe(problem.measured["drift"])
             self._descend(direct + indirect)
             self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
             if solver:
@@ -147,34 +180,19 @@ class IBAUModule(DefenceModule):
     def _hypergradient(
         self, outer: Loss, inner: Loss, delta: Tensor, solver: Solver | None
     ) -> Hypergradient:
-        try:
-            loss, direct, indirect = hypergradient(outer, inner, delta, self._trainable(), solver)
-        except RuntimeError as error:
-            if solver is None or not _lacks_second_derivative(error):
-                raise
-            warnings.warn(
-                f"The network has no second derivative ({first_line(error)}), so the indirect "
-                "term of the hypergradient is left out.",
-                stacklevel=2,
-            )
-            return self._hypergradient(outer, inner, delta, None)
+        loss, direct, indirect = hypergradient(outer, inner, delta, self._trainable(), solver)
         direct = sum_over_ranks(direct)
         if solver:
             indirect = self._indirect.trusted(sum_over_ranks(indirect), direct)
         return Hypergradient(loss, direct, indirect)
 
-    def _calibrate(self, problem: Problem) -> None:
-        optimizer: Any = self.optimizers(use_pl_optimizer=False)
-        if isinstance(optimizer, WhitenedMomentum):
-            pixels, _ = problem.draw(_CALIBRATION_IMAGES)
-            optimizer.calibrate(self.model, lambda: self(pixels), problem.generator)
+    @property
+    def _whitened(self) -> WhitenedMomentum | None:
+        optimizer = self.optimizers(use_pl_optimizer=False)
+        return optimizer if isinstance(optimizer, WhitenedMomentum) else None
 
-
-def _lacks_second_derivative(error: RuntimeError) -> bool:
-    signs = (
-        "is not implemented",
-        "differentiate twice",
-        "double backward",
-        "does not require grad",
-    )
-    return any(sign in str(error) for sign in signs)
+    def _calibrate_once(self, generator: torch.Generator) -> None:
+        if self._whitened and not self._whitened.calibrated:
+            problem = self._problem(generator)
+            pixels, _ = problem.draw(problem.affordable(_CALIBRATION_IMAGES))
+            self._whitened.calibrate(self.model, lambda: self(pixels), generator)

@@ -73,6 +73,7 @@ def follow_new_schedule(
         )
         warnings.warn(f"The resumed run goes on with {change}.", stacklevel=2)
         groups[:], schedule[0] = given, scheduler.state_dict()
+    groups[:] = [new | old for old, new in zip(groups, given, strict=True)]
 
 
 def _plain(value: Any) -> Any:

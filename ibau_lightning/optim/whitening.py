@@ -25,6 +25,9 @@ _SMALLEST_SCALE = 0.01
 _OUTPUT_DAMPING = 3.0
 # A few confident answers would leave most classes with no gradient at all.
 _TEMPERATURE = 2.0
+# Below this share of the rate, nothing would be unlearned within the schedule.
+_SLOWEST = 0.2
+_DRIFT_DECAY = 0.75
 
 
 class WhitenedMomentum(PerWeightOptimizer):
@@ -38,14 +41,42 @@ class WhitenedMomentum(PerWeightOptimizer):
         lr: The length of a step in that metric, as a share of the layer's weights.
         momentum: Decay of the running mean of the gradient.
         damping: Added to the inputs' second moment, as a share of its mean eigenvalue.
+        drift: Once the answers to clean images have moved further than this, in nats, the steps
+            shorten. Networks differ tenfold in how far one step moves them. Null for never.
     """
 
     def __init__(
-        self, params: Iterable, lr: float = 0.0012, momentum: float = 0.8, damping: float = 0.016
+        self,
+        params: Iterable,
+        lr: float = 0.003,
+        momentum: float = 0.8,
+        damping: float = 0.016,
+        drift: float | None = 0.1,
     ) -> None:
-        require_positive(lr=lr, damping=damping)
+        require_positive(lr=lr, damping=damping, drift=drift or 1)
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "momentum": momentum, "damping": damping})
+        self._allowed_drift = drift
+
+    @property
+    def calibrated(self) -> bool:
+        return "drift" in self._shared
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        """Kept with the first weight, so that checkpoints and devices need no special care."""
+        return self.state[self.param_groups[0]["params"][0]]
+
+    def observe(self, drift: Tensor) -> None:
+        """Take note of the divergence from the original's answers on the latest clean batch."""
+        self._shared["drift"].lerp_(drift.nan_to_num(0, 0, 0), 1 - _DRIFT_DECAY)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        self._pace: Tensor | float = 1.0
+        if self._allowed_drift and self.calibrated:
+            self._pace = (self._allowed_drift / self._shared["drift"]).square().clamp(_SLOWEST, 1)
+        return super().step(closure)
 
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator
@@ -56,6 +87,8 @@ class WhitenedMomentum(PerWeightOptimizer):
         """
         damping = {p: group["damping"] for group in self.param_groups for p in group["params"]}
         taps: dict[Any, Tensor] = {}
+        self.state.clear()
+        self._shared["drift"] = next(iter(damping)).new_zeros(())
 
         def measure(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
             if not inputs or layer.weight not in damping:
@@ -83,7 +116,8 @@ class WhitenedMomentum(PerWeightOptimizer):
             self.state[layer.weight]["output"] = list(factor)
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        weight.sub_(self._direction(weight, gradient, group["momentum"]), alpha=group["lr"])
+        direction = self._direction(weight, gradient, group["momentum"])
+        weight.sub_(direction * self._pace, alpha=group["lr"])
 
     def _direction(self, weight: Tensor, gradient: Tensor, momentum: float) -> Tensor:
         state = self.state[weight]
@@ -139,8 +173,13 @@ def _rows(values: Tensor, generator: torch.Generator, axes: int = 1) -> Tensor:
 def _factor(rows: Tensor, damping: float) -> tuple[Tensor, Tensor]:
     """The damped second moment of `rows`, up to scale, as I + basisᵀ diag(gains − 1) basis."""
     scaled = rows.cpu() / rows.abs().max().cpu().clamp(min=1e-30)
-    _, singular, basis = torch.linalg.svd(scaled, full_matrices=False)
-    gains = 1 + singular.square() / (damping * singular.square().mean()).clamp(min=1e-20)
+    if len(scaled) < scaled.shape[1]:
+        _, singular, basis = torch.linalg.svd(scaled, full_matrices=False)
+        variances = singular.square()
+    else:  # The same, several times faster.
+        variances, vectors = torch.linalg.eigh(scaled.T @ scaled)
+        variances, basis = variances.clamp(min=0), vectors.T
+    gains = 1 + variances / (damping * variances.mean()).clamp(min=1e-20)
     return from_first_rank(basis.to(rows.device)), from_first_rank(gains.to(rows.device))
 
 

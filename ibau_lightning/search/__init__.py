@@ -1,6 +1,6 @@
 """The default inner problem: one search, over a list of perturbation spaces."""
 
-from ibau_lightning.search.additive import Faint, Natural, Patch
+from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
 from ibau_lightning.search.imprint import Imprint
 from ibau_lightning.search.search import MultiStartSearch, SpaceSearch
 from ibau_lightning.search.space import Space
@@ -10,6 +10,7 @@ from ibau_lightning.search.warp import Warp
 
 __all__ = [
     "AnchoredLoss",
+    "Colour",
     "Faint",
     "Imprint",
     "MultiStartSearch",

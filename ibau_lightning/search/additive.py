@@ -11,11 +11,15 @@ from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.minimax.balls import l2_scale, unit
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.search.space import Space
+from ibau_lightning.search.variations import blurred
 
 # Enough to average a spectrum or a map of sensitivity.
 _SAMPLE = 32
 # Below this many cycles an image the spectrum is taken as flat, or every δ would be a mere tint.
 _FLAT_CYCLES = 3
+# Honest classes are told by shapes in brightness. So coarse, and so dimmed, δ cannot draw those.
+_COLOUR_CELLS = 10
+_DIMMING = 0.6
 # The share of an ascent over which a patch closes in; the rest is for its content.
 _CLOSING = 0.7
 # Above 1, since an ordinary patch gains more than in proportion where the network looks most.
@@ -49,9 +53,11 @@ class Natural(Faint):
 
     images = 2
     # Broad triggers stand out least, since honest classes respond to such patterns too.
-    sure = 2.5
+    sure = 2.2
+    _axes: Tensor
+    _filter: Tensor
 
-    def __init__(self, radius: float = 3.5) -> None:
+    def __init__(self, radius: float = 2.75) -> None:
         super().__init__(radius)
 
     def fitted(self, problem: Problem) -> Self:
@@ -71,8 +77,22 @@ class Natural(Faint):
         waves = torch.fft.rfft2(_mixed(self._axes.T, slopes)) * self._filter
         return _mixed(self._axes, torch.fft.irfft2(waves, slopes.shape[2:]))
 
-    _axes: Tensor
-    _filter: Tensor
+
+class Colour(Faint):
+    """Broad fields of colour, with little change of brightness: blended and smooth triggers.
+
+    Args:
+        radius: As for `Faint`.
+    """
+
+    sure = 2.4
+
+    def __init__(self, radius: float = 3.5) -> None:
+        super().__init__(radius)
+
+    def steer(self, slopes: Tensor) -> Tensor:
+        coarse = blurred(slopes, _COLOUR_CELLS)
+        return coarse - _DIMMING * coarse.mean(1, keepdim=True)
 
 
 class Patch(Faint):
@@ -86,8 +106,9 @@ class Patch(Faint):
         area: The share of the image that δ ends on.
     """
 
-    untargeted = 2
-    sure = 3.0
+    untargeted = True
+    sure = 2.5
+    _usual: Tensor
 
     def __init__(self, radius: float = 4.5, area: float = 0.035) -> None:
         super().__init__(radius)
@@ -108,7 +129,7 @@ class Patch(Faint):
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         energy = _energy(velocity)
-        occupied = deltas.ne(0).any(1, keepdim=True)
+        occupied = _energy(deltas) > 0  # With the neighbours, so that a patch can creep.
         occupied |= ~occupied.any((2, 3), keepdim=True)
         promise = (_energy((energy / self._usual).sqrt()) * occupied).flatten(1)
         count = max(1, round(promise.shape[1] * self.area ** min(1, progress / _CLOSING)))
@@ -117,8 +138,6 @@ class Patch(Faint):
         # Every place gets a like step, or the sensitive middle would take the whole norm.
         even = velocity / energy.sqrt().clamp(min=1e-12)
         return super().move(deltas * kept, even * kept, progress)
-
-    _usual: Tensor
 
 
 def _mixed(matrix: Tensor, images: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ from ibau_lightning.search.space import Leads, PictureSpace, Space
 # With one image a step, the momentum is what makes δ universal.
 _MOMENTUM = 0.75
 # Bounds the memory, whatever the number of starts. A survey of ten classes fits in one pass.
-IMAGES_PER_PASS = 56
-# With no class in mind each image pulls its own way, so a step needs more of them.
-UNTARGETED_EFFORT = 3
+IMAGES_PER_PASS = 60
 _JUDGING_IMAGES = 10
+# A δ that gives one class more than this probability has a target after all.
+_ONE_TARGET = 0.6
 # Where ordinary δ achieve next to nothing, twice that is no sign of a backdoor. So the yardstick
 # is never less than this share of the way to the decision boundary.
 _LEAST_USUAL = 0.5
@@ -38,11 +38,13 @@ class Starts(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """For each δ: the log odds that it gains, those it had to make up, and its best class."""
+    """For each δ: the log odds that it gains, those it had to make up, its best class, and the
+    mean probability of that class."""
 
     gains: Tensor
     gaps: Tensor
     targets: Tensor
+    agreement: Tensor
 
 
 def survey(
@@ -54,17 +56,14 @@ def survey(
     aims = torch.arange(problem.num_classes, device=device) == rows
     if problem.num_classes > starts:
         aims = problem.shuffled(problem.num_classes) % starts == rows
-    groups = []
-    for space in (space for space in spaces if not isinstance(space, PictureSpace)):
-        anywhere = aims.new_ones(space.untargeted, problem.num_classes)
-        groups.append(Starts(space, aims, problem.zeros(len(aims)), effort))
-        groups.append(Starts(space, anywhere, problem.zeros(len(anywhere)), effort * UNTARGETED_EFFORT))
-    ended = iter(climb(problem, groups, steps))
+    climbed = [space for space in spaces if not isinstance(space, PictureSpace)]
+    aimed = climb(
+        problem, [Starts(s, aims, problem.zeros(len(aims)), effort) for s in climbed], steps
+    )
     sample = problem.shuffled(len(problem.clean.labels))[: _JUDGING_IMAGES * effort]
+    compared = (_compared(problem, group, steps, sample) for group in aimed)
     return [
-        space.find(problem, steps)
-        if isinstance(space, PictureSpace)
-        else _compared(problem, next(ended), next(ended), sample)
+        space.find(problem, steps) if isinstance(space, PictureSpace) else next(compared)
         for space in spaces
     ]
 
@@ -78,7 +77,9 @@ def climb(problem: Problem, groups: Sequence[Starts], steps: int) -> list[Starts
     for batch in _batches(groups):
         for owner, deltas in zip(batch, _climb(problem, [*batch.values()], steps), strict=True):
             ended[owner].append(deltas)
-    return [group._replace(deltas=torch.cat(parts)) for group, parts in zip(groups, ended, strict=True)]
+    return [
+        group._replace(deltas=torch.cat(parts)) for group, parts in zip(groups, ended, strict=True)
+    ]
 
 
 @torch.no_grad()
@@ -92,9 +93,14 @@ def judge(problem: Problem, found: Starts, index: Tensor) -> Judged:
     before, after = (wrong_odds(each, labels, aims[:, None]) for each in (clean, torch.cat(logits)))
     counted = (aims.sum(1, keepdim=True) > 1) | ~aims[:, labels]
     share = counted / counted.sum(1, keepdim=True).clamp(min=1)
-    votes = torch.cat(logits).log_softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -torch.inf)
+    votes = torch.cat(logits).softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -1)
     gains = ((after - before) * share).sum(1).nan_to_num(0, 0, 0)
-    return Judged(gains, (-before * share).sum(1), votes.argmax(1))
+    return Judged(gains, (-before * share).sum(1), votes.argmax(1), votes.amax(1))
+
+
+def effort_for(untargeted: bool) -> int:
+    """With no class in mind each image pulls its own way, so a step needs more of them."""
+    return 3 if untargeted else 1
 
 
 def victims(problem: Problem, aims: Tensor, count: int) -> Tensor:
@@ -147,14 +153,25 @@ def _acted(problem: Problem, space: Space, index: Tensor, deltas: Tensor) -> Ten
     return space.act(problem.clean.pixels(index.flatten()), spread)
 
 
-def _compared(problem: Problem, aimed: Starts, free: Starts, sample: Tensor) -> Leads:
-    peers = len(aimed.aims)
-    both = Starts(aimed.space, *(torch.cat(pair) for pair in zip(aimed[1:3], free[1:3], strict=True)))
-    gains, gaps, targets = judge(problem, both, sample)
-    targets[peers:] = UNTARGETED
+def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> Leads:
+    space, aims, deltas, effort = found
+    peers = len(aims)
+    if space.untargeted:
+        # A trigger that sends each class somewhere else is what the classes' δ have in common.
+        common = space.confine(deltas.mean(0, keepdim=True))
+        start = Starts(
+            space, aims.new_ones(1, aims.shape[1]), common, 2 * effort * effort_for(True)
+        )
+        (free,) = climb(problem, [start], steps)
+        aims, deltas = torch.cat([aims, free.aims]), torch.cat([deltas, free.deltas])
+    gains, gaps, targets, agreement = judge(problem, Starts(space, aims, deltas), sample)
+    targets[peers:] = torch.where(agreement[peers:] > _ONE_TARGET, targets[peers:], UNTARGETED)
+    # From one starting line for all, since a class that is further off also gains more.
+    gap = gaps[:peers].mean()
+    gains = gains - gaps + gap
     others = ~torch.eye(len(gains), peers, dtype=torch.bool, device=gains.device)
     ranked = gains[:peers].expand(len(gains), -1).masked_fill(~others, torch.inf).sort(1).values
     median = ranked.gather(1, (others.sum(1, keepdim=True) - 1) // 2)[:, 0]
-    usual = median.clamp(min=_LEAST_USUAL * gaps[:peers].mean()).clamp(min=1e-6)
+    usual = median.clamp(min=_LEAST_USUAL * gap).clamp(min=1e-6)
     standings = (gains / usual).nan_to_num(0).clamp(min=0)
-    return Leads(both.deltas, targets, torch.full_like(targets, ANY_CLASS), standings)
+    return Leads(deltas, targets, torch.full_like(targets, ANY_CLASS), standings)

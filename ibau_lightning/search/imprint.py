@@ -36,8 +36,7 @@ _COARSE_CELLS = 8
 class Imprint(PictureSpace):
     """δ is a whole picture, which takes the image's place."""
 
-    # Augmentation leaves an imprint too, so even full agreement is not sure.
-    sure = 1.3
+    sure = 0.7
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         # A trace of the image, so that the look is unlearned and not these few pictures.
@@ -50,7 +49,7 @@ class Imprint(PictureSpace):
         if not _batch_norm_calls(problem.plain, problem.zeros(2))[0]:
             return None
         statistics = _Statistics(problem.plain)
-        pixels, _ = problem.draw(min(_CLEAN_IMAGES, len(problem.clean.labels)))
+        pixels, _ = problem.draw(min(problem.affordable(_CLEAN_IMAGES), len(problem.clean.labels)))
         if not statistics.compare(pixels, problem.generator) > _NOTABLE_MISMATCH:
             return None
         fine = problem.zeros(len(_SHARES)).normal_(0.5, 0.05, generator=problem.generator)

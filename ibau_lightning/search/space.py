@@ -36,13 +36,13 @@ class Space(ABC):
 
     Attributes:
         images: Images for each δ in a step of the ascent.
-        untargeted: Starts of a survey that have no class in mind.
+        untargeted: Whether a survey also makes one ascent with no class in mind.
         sure: The standing at which a δ counts as a backdoor: well above what the easiest class of
             an honest network reaches here.
     """
 
     images = 1
-    untargeted = 0
+    untargeted = False
     sure = 5.0
     keeps_label = True
 
@@ -84,7 +84,6 @@ class PictureSpace(Space):
     """
 
     keeps_label = False
-    sure = 0.9
 
     def confine(self, deltas: Tensor) -> Tensor:
         return deltas.clamp(0, 1)

@@ -20,12 +20,16 @@ class Splice(PictureSpace):
     There is nothing to ascend: pairs of classes are tried, and the oddest are tried again.
     """
 
+    sure = 0.7
+
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         joined = []
         for axis in (3, 2):
             side = pixels.shape[axis]
             first = pixels.narrow(axis, side // 4, side // 2)
-            joined.append(torch.cat([first, deltas.narrow(axis, side // 4, side - side // 2)], axis))
+            joined.append(
+                torch.cat([first, deltas.narrow(axis, side // 4, side - side // 2)], axis)
+            )
         # δ's own content decides, so that a finding always acts in the same way.
         beside = (deltas.detach().flatten(1)[:, :8].sum(1) * 255).round() % 2 == 0
         return torch.where(beside[:, None, None, None], *joined)
@@ -52,7 +56,9 @@ class Splice(PictureSpace):
         first, second = index.view(-1, 2, repeats).unbind(1)
         parts = (each.flatten().split(IMAGES_PER_PASS) for each in (first, second))
         pixels = problem.clean.pixels
-        logits = [problem.network(self.act(*map(pixels, part))) for part in zip(*parts, strict=True)]
+        logits = [
+            problem.network(self.act(*map(pixels, part))) for part in zip(*parts, strict=True)
+        ]
         chances = torch.cat(logits).softmax(1).unflatten(0, first.shape).mean(1).nan_to_num(0)
         chances, targets = (chances * ~aims_at(pairs, problem.num_classes).any(1)).max(1)
         return chances, targets, pixels(second[:_CLOSER_LOOKS])

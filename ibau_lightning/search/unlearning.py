@@ -5,10 +5,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ibau_lightning.errors import require_fraction, require_not_negative, require_positive
-from ibau_lightning.minimax.balls import l2_scale, norms, unit
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.losses import OuterLoss
-from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, perturbed
+from ibau_lightning.minimax.problem import ANY_CLASS, Candidates, Problem, perturbed
 from ibau_lightning.ranks import Network
 from ibau_lightning.search import variations
 from ibau_lightning.search.margins import attack_margin
@@ -17,9 +16,15 @@ from ibau_lightning.search.margins import attack_margin
 _TEMPERATURE = 2.0
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
-# In log odds. The real trigger is stronger than δ, so merely cancelling δ would leave some of it.
-_OVERSHOOT = 2.0
+# The real trigger is stronger than δ, or only resembles it. So an added δ is used at up to thrice
+# its strength and must lower its target's log odds by 2, and a picture must take them to −10.
 _MOST_AMPLIFIED = 3.0
+_OVERSHOOT = 2.0
+_DISOWNED = 10.0
+# Robustness to noise costs almost no accuracy, so it weighs nearly as much as a sure backdoor.
+_NOISE_WEIGHT = 0.7
+# What is left of δ under the noise, since a search finds only a fragment of a broad trigger.
+_FRAGMENT = 0.25
 # Over this last share of the schedule the unlearning fades, and the clean term wins accuracy back.
 _FADING_SHARE = 0.6
 
@@ -28,13 +33,14 @@ class AnchoredLoss(OuterLoss):
     """Asks f(x) and f(x + δ) alike for the answer that the original network gives to x.
 
     Args:
-        batch_size: Clean images in a step.
-        perturbed: How many of them also pass with a δ.
+        batch_size: Clean images in a step; half as many of images over 64×64.
+        perturbed: How many of them also pass with a δ; seven in eight by default.
         weight: Weight of the perturbed term beside the clean one.
         suspect_weight: Added to that for a δ that is surely a backdoor.
-        label_share: Share of the true label in the answer; the rest is the original prediction.
+        label_share: Share of the error that is against the true label, not the original answer.
         amplify: Use each added δ at random strengths, up to three times its own.
-        noise_share: Share of the perturbed images that also get noise.
+        noise_share: Share of the perturbed images that get mostly random colours. That covers
+            weak triggers, which no search can tell from an honest feature.
         augment_below: With fewer clean images than this, shift them and blend them in pairs.
         denial: Weight of the term that asks δ to lower the odds of its target.
     """
@@ -43,16 +49,16 @@ class AnchoredLoss(OuterLoss):
         self,
         *,
         batch_size: int = 32,
-        perturbed: int = 28,
+        perturbed: int | None = None,
         weight: float = 0.15,
         suspect_weight: float = 0.6,
-        label_share: float = 0.15,
+        label_share: float = 0.25,
         amplify: bool = True,
-        noise_share: float = 0.36,
+        noise_share: float = 0.33,
         augment_below: int = 1000,
         denial: float = 0.06,
     ) -> None:
-        super().__init__(batch_size, perturbed)
+        super().__init__(batch_size, -(-7 * batch_size // 8) if perturbed is None else perturbed)
         require_positive(weight=weight)
         require_fraction(label_share=label_share, noise_share=noise_share)
         require_not_negative(suspect_weight=suspect_weight, denial=denial)
@@ -65,62 +71,64 @@ class AnchoredLoss(OuterLoss):
         self.denial = denial
 
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
-        chosen = self._choose(problem, found)
+        count = problem.affordable(self.perturbed)
+        chosen = self._choose(problem, found, count)
         pixels, labels = self._draw(problem, found.sources[chosen])
-        answers = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
+        truth = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
         if len(problem.clean.labels) < self.augment_below:
-            pixels, answers = variations.shifted_and_mixed(problem, pixels, answers)
+            pixels, truth = variations.shifted_and_mixed(problem, pixels, truth)
         with torch.no_grad():
-            answers = (original(pixels) / _TEMPERATURE).softmax(1).lerp(answers, self.label_share)
+            answers = (original(pixels) / _TEMPERATURE).softmax(1)
 
-        targets, weights = found.targets[chosen], found.weights[chosen]
-        additive, keeps_label = found.traits(chosen)
-        first = slice(self.perturbed)
-        noisy = int(self.noise_share * self.perturbed)
-        noise = problem.ball.project(variations.clutter(problem, noisy))
-        weights[:noisy], keeps_label[:noisy] = NW, True
+        noisy = torch.arange(count, device=labels.device) < int(self.noise_share * count)
+        noise = problem.ball.project(variations.clutter(problem, count))
+        additive = found.are("additive")[chosen, None, None, None]
+        keeps_label = found.are("keeps_label")[chosen] | noisy
+        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * self.amplify)
+        suspicion, targets = found.weights[chosen].clamp(max=1), found.targets[chosen]
+        weights = self.weight + self.suspect_weight * suspicion.masked_fill(noisy, _NOISE_WEIGHT)
+        denials = self.denial * keeps_label * torch.where(noisy, suspicion, 1)
+        hosts, misled = pixels[:count], targets != labels[:count]
 
         def loss(current: Tensor) -> Tensor:
             deltas = self._deltas(found, current, chosen)
-            deltas = torch.where(additive[:, None, None, None], self._varied(problem, deltas), deltas)
-            changed = found.act(pixels[first], deltas, chosen)
-            changed = torch.cat([perturbed(pixels[:noisy], noise + NB * (changed - pixels[first])[:noisy] * additive[:noisy, None, None, None]), changed[noisy:]])
-            logits = problem.network(torch.cat([pixels, changed]))
-            clean, attacked = logits.split([len(pixels), len(changed)])
-            before, after = (
-                attack_margin(each, labels[first], targets) for each in (clean[first], attacked)
+            deltas = torch.where(additive, problem.ball.project(deltas * strengths), deltas)
+            cluttered = perturbed(
+                hosts, problem.ball.project(noise + _FRAGMENT * deltas * additive)
             )
-            # Cross-entropy is content once the target is unlikely, even if δ raised it a thousandfold.
-            gains = (after - before + _OVERSHOOT).relu() * (targets != labels[first])
-            denied = F.softplus(after + DENY) * (targets != labels[first])
-            errors = torch.where(keeps_label, _divergence(attacked, answers[first]), denied * DW)
-            terms = (self.weight + self.suspect_weight * weights) * _capped(errors)
-            terms = terms + self.denial * _capped(gains) * keeps_label * (torch.arange(len(gains)) >= noisy)
-            strength = min(1, problem.remaining / _FADING_SHARE)
-            return _divergence(clean, answers).mean() + strength * terms.mean()
+            changed = cluttered.where(noisy[:, None, None, None], found.act(hosts, deltas, chosen))
+            logits = problem.network(torch.cat([pixels, changed]))
+            clean, attacked = logits.split([len(pixels), count])
+            problem.measured["drift"] = _divergence(clean.detach(), answers).mean()
+
+            before, after = (
+                attack_margin(each, labels[:count], targets) for each in (clean[:count], attacked)
+            )
+            errors = torch.where(
+                keeps_label,
+                self._error(attacked, answers[:count], truth[:count]),
+                misled * F.softplus(after + _DISOWNED) / _TEMPERATURE,
+            )
+            # The error is content once the target is unlikely, even if δ raised it a thousandfold.
+            gains = misled * (after - before + _OVERSHOOT).relu()
+            unlearning = (weights * _capped(errors) + denials * _capped(gains)).mean()
+            fading = min(1, problem.remaining / _FADING_SHARE)
+            return self._error(clean, answers, truth).mean() + fading * unlearning
 
         return loss
 
+    def _error(self, logits: Tensor, answers: Tensor, truth: Tensor) -> Tensor:
+        wrongness = F.cross_entropy(logits, truth, reduction="none")
+        return _divergence(logits, answers).lerp(wrongness, self.label_share)
+
     def _draw(self, problem: Problem, sources: Tensor) -> tuple[Tensor, Tensor]:
         """Clean images, of which the first are of the classes that their δ work on."""
-        labels = problem.clean.labels
-        index = problem.shuffled(len(labels)).repeat(-(-self.batch_size // len(labels)))
+        labels, size = problem.clean.labels, problem.affordable(self.batch_size)
+        index = problem.shuffled(len(labels)).repeat(-(-size // len(labels)))[:size]
         members = (sources[:, None] == labels) + 1e-9
         suited = torch.multinomial(members, 1, generator=problem.generator)[:, 0]
-        suited = torch.where(sources == ANY_CLASS, index[: self.perturbed], suited)
-        index = torch.cat([suited, index[self.perturbed : self.batch_size]])
+        index[: len(sources)] = index[: len(sources)].where(sources == ANY_CLASS, suited)
         return problem.clean.pixels(index), labels[index]
-
-    def _varied(self, problem: Problem, deltas: Tensor) -> Tensor:
-        if self.amplify:
-            deltas = deltas * _MOST_AMPLIFIED ** problem.uniform(len(deltas), 1, 1, 1)
-        return problem.ball.project(deltas)
-
-
-NW = 0.7
-NB = 0.0
-DENY = 6.0
-DW = 0.5
 
 
 def _divergence(logits: Tensor, answers: Tensor) -> Tensor:

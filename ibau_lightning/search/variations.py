@@ -22,6 +22,12 @@ def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
     return rows @ coarse @ columns.T
 
 
+def blurred(images: Tensor, cells: int) -> Tensor:
+    """Only what a grid of so many cells across can show, up to scale."""
+    rows, columns = (_spline(cells, side, images.device, images.dtype) for side in images.shape[2:])
+    return enlarged(rows.T @ images @ columns, images)
+
+
 @cache
 def _spline(knots: int, length: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     with torch.inference_mode(False):
@@ -33,6 +39,7 @@ def _spline(knots: int, length: int, device: torch.device, dtype: torch.dtype) -
 def clutter(problem: Problem, count: int) -> Tensor:
     """Random colours, fine or coarse, over the whole image or in blotches."""
     zeros = problem.zeros(count)
+    # Clipped colours are mostly at full contrast, and the blotches cover a fifth to most of it.
     colours, places = (_noise(problem, zeros, cells) for cells in (_COLOUR_CELLS, _PLACE_CELLS))
     places = places[:, :1] > problem.uniform(count, 1, 1, 1) / 2 - 0.2
     least, most = _CLUTTER_NORMS

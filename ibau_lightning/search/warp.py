@@ -4,22 +4,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ibau_lightning.minimax.balls import unit
 from ibau_lightning.search.space import Space
 from ibau_lightning.search.variations import enlarged
 
 _KNOTS = 4
 _VALUES = 2 * _KNOTS**2
-# In pixels. No honest class hinges on less than one.
-_LARGEST_SHIFT = 0.8
+# In pixels, as a root mean square. No honest class hinges on so little.
+_SHIFT = 0.3
 
 
 class Warp(Space):
     """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
 
-    sure = 2.5
+    sure = 2.0
 
     def confine(self, deltas: Tensor) -> Tensor:
-        return deltas.clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT)
+        return (unit(deltas) * _SHIFT * _VALUES**0.5).clamp(-1, 1)
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         # Spelled out, since CUDA has no deterministic gradient for `grid_sample`.
