@@ -6,6 +6,7 @@ from ibau_lightning.models.weights import load_weights
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.version import __version__
+from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "PoisonedDataModule",
     "VictimModule",
     "__version__",
+    "audit",
     "clean",
     "load_weights",
 ]

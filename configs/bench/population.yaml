@@ -2,6 +2,7 @@
 # starting checkpoints, the two networks that come by import path, and the draw of the test split.
 format_version: 1
 seeds: [0]
+audit: true
 data: {dataset: cifar10, scoring_size: 2000, batch_size: 50}
 attacks:
   vgg_scratch:

@@ -24,7 +24,7 @@ from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.workflows.specs import Spec
 
 BENCH_FORMAT = 1
-_SWITCHES = ("plain_pass", "error_gap", "retuning")
+_SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")
 _DEFAULT_MODEL = {"class_path": "ibau_lightning.models.SmallVGG"}
 
 
@@ -82,6 +82,7 @@ class Plan:
     plain_pass: bool
     error_gap: bool
     retuning: bool
+    audit: bool
 
     def cells(self, victim: Victim) -> list[tuple[Defence, int]]:
         chosen = [each for each in self.defences if not each.only or victim.name in each.only]

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from scipy.stats import binomtest
+
 from ibau_lightning.bench.clock import EFFECTIVE_ASR
 from ibau_lightning.errors import require_format
 from ibau_lightning.files import write_json, write_text
@@ -53,15 +55,14 @@ def kept(path: Path, compute: Callable[[], Row]) -> Row:
 
 def write_tables(out: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys([*_FIRST_COLUMNS, *(key for row in rows for key in row)]))
-    columns = [column for column in columns if column != "curve"]
-    table = io.StringIO()
-    writer = csv.DictWriter(table, columns, extrasaction="ignore", lineterminator="\n")
+    columns = [column for column in columns if column not in ("curve", "audit")]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
-    write_text(out / "results.csv", table.getvalue())
-    write_text(
-        out / "results.md", f"{summary(rows)}\n{side_by_side(rows)}\n{costs(rows)}{splits(rows)}"
-    )
+    write_text(out / "results.csv", text.getvalue())
+    tables = "\n".join(table(rows) for table in (summary, side_by_side, costs))
+    write_text(out / "results.md", tables + splits(rows) + verdict_rates(rows))
 
 
 def summary(rows: Sequence[Row]) -> str:
@@ -118,6 +119,37 @@ def splits(rows: Sequence[Row]) -> str:
         cured = f"{sum(rate <= 10 for rate in rates)} of {len(rates)}"
         lines.append([*names, _spread(rates), cured, *map(_spread, lost)])
     return "\n" + _markdown(lines) if groups else ""
+
+
+def verdict_rates(rows: Sequence[Row]) -> str:
+    """For each split: counts, with exact 95% intervals. Empty if no verdict was taken."""
+    judged = [row for row in rows if "verdict" in row]
+    splits = list(dict.fromkeys(row.get("split", "all") for row in judged))
+    lines: dict[str, list[str]] = {}
+    for split in splits:
+        runs = [row for row in judged if row.get("split", "all") == split]
+        poisoned, honest = ([r for r in runs if ("asr" in r) == kind] for kind in (True, False))
+        once = ({r["attack"]: r for r in reversed(each)}.values() for each in (poisoned, honest))
+        measures = {
+            "backdoored: target named": [r["target_named"] for r in next(once)],
+            "never poisoned: any suspect": [r["evidence_before"] != "none" for r in next(once)],
+            "never poisoned: danger": [
+                "danger" in (r["verdict_before"], r["verdict"]) for r in honest
+            ],
+            "cured: danger": [r["verdict"] == "danger" for r in poisoned if worst_asr(r) <= 0.05],
+            "cured: fair": [r["verdict"] == "fair" for r in poisoned if worst_asr(r) <= 0.05],
+            "ASR over 10%: fair": [r["verdict"] == "fair" for r in poisoned if worst_asr(r) > 0.1],
+        }
+        for name, cases in measures.items():
+            lines.setdefault(name, [name]).append(_rate(cases))
+    return "\n" + _markdown([["verdicts", *splits], *lines.values()]) if judged else ""
+
+
+def _rate(cases: Sequence[bool]) -> str:
+    if not cases:
+        return ""
+    low, high = binomtest(sum(cases), len(cases)).proportion_ci()
+    return f"{sum(cases)} of {len(cases)} ({100 * low:.0f} to {100 * high:.0f}%)"
 
 
 def _cell(runs: Sequence[Row]) -> str:

@@ -20,6 +20,7 @@ from ibau_lightning.bench.plots import write_plots
 from ibau_lightning.bench.results import RESULTS_FORMAT, Row, kept, write_tables
 from ibau_lightning.bench.retuning import asr_after_retuning
 from ibau_lightning.bench.training import quiet_trainer, train_if_absent
+from ibau_lightning.bench.verdicts import Witness
 from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
@@ -102,6 +103,7 @@ def _cell(
     # Only where they differ from the default, so that cells which predate them are still found.
     extras: list[Any] = [defence.module.kind] * (defence.module.kind is not IBAUModule)
     extras += ["error_gap"] * plan.error_gap + [("retuning", victim.control)] * plan.retuning
+    extras += ["audit"] * plan.audit
     key = digest(weights, settings, plan.plain_pass, *extras, *victim.normalisation.values())
     path = cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
     return kept(path, partial(_run, victim, weights, defence, seed, plan, cells))
@@ -127,6 +129,7 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
     if plan.plain_pass:
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
+    witness = Witness(module.to(device), data, seed) if plan.audit else None
     clock = Clock(module.to(device), data.scoring_set, data.attacks)
     torch.manual_seed(seed)
     trainer = quiet_trainer(callbacks=[clock])
@@ -142,6 +145,8 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
             row["error_gap"] = round(abs(scores(data.defender_set)["ra"] - row["ra"]), 6)
     if (targets := getattr(module, "suspected_targets", None)) is not None:
         row["suspected_targets"] = " ".join(map(str, targets))
+    if witness:
+        row |= witness.testify(module.to(device).outcome)
     if plan.retuning and "asr" in row:
         row["asr_retuned"] = asr_after_retuning(classifier_of(module), data)
         if victim.control:

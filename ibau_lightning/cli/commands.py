@@ -1,17 +1,21 @@
-"""`demo`, `clean` and `bench`: what they run, and what they print."""
+"""`demo`, `audit`, `clean` and `bench`: what they run, and what they print."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 
-from ibau_lightning.bench.results import splits, summary
+from ibau_lightning.bench.results import splits, summary, verdict_rates
 from ibau_lightning.bench.runner import bench
 from ibau_lightning.cli.options import parse_options
+from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
+
+_FAILING = {None: (), "danger": ("danger",), "caution": ("danger", "caution")}
 
 
 def _demo(options: list[str]) -> int:
@@ -19,15 +23,17 @@ def _demo(options: list[str]) -> int:
     return _show(demo(**arguments), arguments["out"])
 
 
-def _clean(options: list[str]) -> int:
-    arguments = parse_options(clean, options, takes_config=True)
-    return _show(clean(**arguments), arguments["out"])
+def _judged(function: Callable[..., dict[str, Any]], options: list[str]) -> int:
+    arguments = parse_options(function, options, judged_like=clean)
+    failing = _FAILING[arguments.pop("fail_on")]
+    report = function(**arguments)
+    return _show(report, arguments["out"]) or (4 if report["verdict"]["level"] in failing else 0)
 
 
 def _bench(options: list[str]) -> int:
     arguments = parse_options(bench, options)
     rows = bench(**arguments)
-    print(summary(rows) + splits(rows))
+    print(summary(rows) + splits(rows) + verdict_rates(rows))
     for row in rows:
         if "error" in row:
             print(f"{row['attack']}, {row['defense']}, seed {row['seed']} failed: {row['error']}")
@@ -35,23 +41,28 @@ def _bench(options: list[str]) -> int:
     return 3 if any("error" in row for row in rows) else 0
 
 
-BY_NAME: dict[str, Callable[[list[str]], int]] = {"demo": _demo, "clean": _clean, "bench": _bench}
+BY_NAME: dict[str, Callable[[list[str]], int]] = {
+    "demo": _demo,
+    "audit": partial(_judged, audit),
+    "clean": partial(_judged, clean),
+    "bench": _bench,
+}
 
 
 def _show(report: Mapping[str, Any], out: str) -> int:
-    table = Table("", "before", "after")
+    moments = [report[moment] for moment in ("before", "after") if moment in report]
+    table = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
     for key in ("acc", "asr", "ra"):
         if key in report["before"]:
-            table.add_row(
-                key.upper(), *(f"{report[when][key]:.1%}" for when in ("before", "after"))
-            )
-    suspects = (
-        ", ".join(map(str, report[when]["suspected_targets"])) for when in ("before", "after")
-    )
-    table.add_row("suspected targets", *(names or "none" for names in suspects))
+            table.add_row(key.upper(), *(f"{each[key]:.1%}" for each in moments))
+    suspects = (", ".join(map(str, each["suspected_targets"])) or "none" for each in moments)
+    table.add_row("suspected targets", *suspects)
+    untargeted = ("suspected" if each["suspected_untargeted"] else "none" for each in moments)
+    table.add_row("untargeted trigger", *untargeted)
+    table.add_row("evidence", *(each["evidence"] for each in moments))
     console = Console(markup=False, highlight=False)
     console.print(table)
-    console.print(report["verdict"]["headline"], style="bold")
+    console.print("{level}: {headline}".format(**report["verdict"]), style="bold")
     console.print(report["verdict"]["explanation"])
     console.print(f"Report: {Path(out) / 'report.html'}", soft_wrap=True)
     return 0 if report["outcome"] == "completed" else 3

@@ -18,6 +18,7 @@ _USAGE = """\
 usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
 
   demo      plant a backdoor in a digit classifier and remove it, offline
+  audit     search your own model for backdoors, and change nothing
   clean     clean your own model, and report the evidence
   bench     run attacks x defences x seeds from a YAML file
   fit, validate, test, predict
@@ -26,7 +27,7 @@ _NOISE = ".*(LeafSpec|does not have many workers|args parameter is intended)"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 for bad input, and 3 if a defence or a cell did not complete."""
+    """Returns 0, 2 for bad input, 3 if a defence or cell did not complete, or 4 by `--fail_on`."""
     command, *options = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)

@@ -33,18 +33,31 @@ _LISTS = ("--mean", "--std", "--image_size")
 
 
 def parse_options(
-    function: Callable[..., Any], options: list[str], takes_config: bool = False
+    function: Callable[..., Any], options: list[str], judged_like: Callable[..., Any] | None = None
 ) -> dict[str, Any]:
-    """One option for each parameter of `function`, spelled with hyphens or underscores."""
+    """One option for each parameter of `function`, spelled with hyphens or underscores.
+
+    A command that gives a verdict also takes a config and `--fail_on`, and has the help texts of
+    `judged_like`.
+    """
     docstring = parse(function.__doc__ or "")
-    helps = {param.arg_name: param.description or "" for param in docstring.params}
+    helps = {
+        param.arg_name: param.description or ""
+        for param in parse((judged_like or function).__doc__ or "").params
+    }
     parser = ArgumentParser(
         prog=f"ibau {function.__name__}",
         description=docstring.short_description,
         exit_on_error=False,
     )
-    if takes_config:
+    if judged_like:
         options = with_decoded_configs(options)
+        parser.add_argument(
+            "--fail_on",
+            "--fail-on",
+            type=Literal["danger", "caution"] | None,
+            help="Exit with code 4 if the verdict is this, or worse.",
+        )
         parser.add_argument("--config", action="config", help="A YAML file of these options.")
         parser.add_argument(
             "--format_version", type=int, default=CONFIG_FORMAT, help="Of that file."
@@ -56,7 +69,7 @@ def parse_options(
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
         parser.add_argument(*spellings, help=helps[name], **details)
     arguments = parser.parse_args(_with_joined_lists(options)).as_dict()
-    if takes_config:
+    if judged_like:
         require_format(arguments.pop("format_version"), CONFIG_FORMAT, "The config")
         del arguments["config"]
     require_no_blanks(function, arguments)

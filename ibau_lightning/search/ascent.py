@@ -15,7 +15,6 @@ from ibau_lightning.search.space import Leads, PictureSpace, Space
 _MOMENTUM = 0.75
 # Bounds the memory, whatever the number of starts. A survey of ten classes fits in one pass.
 IMAGES_PER_PASS = 60
-_JUDGING_IMAGES = 10
 # A δ that gives one class more than this probability has a target after all.
 _ONE_TARGET = 0.6
 # Where ordinary δ achieve next to nothing, twice that is no sign of a backdoor. So the yardstick
@@ -38,34 +37,47 @@ class Starts(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """For each δ: the log odds that it gains, those it had to make up, its best class, and the
-    mean probability of that class."""
+    """For each δ, the mean log odds of its aim.
 
-    gains: Tensor
-    gaps: Tensor
+    Attributes:
+        margins: With δ.
+        unaided: Without it.
+        targets: The likeliest class of its aim.
+        agreement: The mean probability of that class.
+    """
+
+    margins: Tensor
+    unaided: Tensor
     targets: Tensor
     agreement: Tensor
 
 
 def survey(
-    problem: Problem, spaces: Sequence[Space], starts: int, steps: int, effort: int = 1
+    problem: Problem, spaces: Sequence[Space], starts: int, steps: int, judges: int = 10
 ) -> list[Leads | None]:
-    """What each fitted space holds. With more classes than `starts`, each start has several."""
-    device = problem.generator.device
-    rows = torch.arange(min(starts, problem.num_classes), device=device)[:, None]
-    aims = torch.arange(problem.num_classes, device=device) == rows
-    if problem.num_classes > starts:
-        aims = problem.shuffled(problem.num_classes) % starts == rows
+    """What each fitted space holds, by `starts` ascents that are compared on `judges` images."""
+    aims = class_groups(problem, starts)
     climbed = [space for space in spaces if not isinstance(space, PictureSpace)]
-    aimed = climb(
-        problem, [Starts(s, aims, problem.zeros(len(aims)), effort) for s in climbed], steps
-    )
-    sample = problem.shuffled(len(problem.clean.labels))[: _JUDGING_IMAGES * effort]
-    compared = (_compared(problem, group, steps, sample) for group in aimed)
+    groups = [Starts(space, aims, problem.zeros(len(aims))) for space in climbed]
+    sample = problem.shuffled(len(problem.clean.labels))[:judges]
+    compared = (_compared(problem, group, steps, sample) for group in climb(problem, groups, steps))
     return [
         space.find(problem, steps) if isinstance(space, PictureSpace) else next(compared)
         for space in spaces
     ]
+
+
+def class_groups(problem: Problem, starts: int) -> Tensor:
+    """(starts, classes): a start for each class, or several classes for each if they are more."""
+    rows = torch.arange(min(starts, problem.num_classes), device=problem.generator.device)
+    return problem.shuffled(problem.num_classes) % starts == rows[:, None]
+
+
+def peers_median(values: Tensor, peers: int) -> Tensor:
+    """For each value, the median of the first `peers` but itself."""
+    others = ~torch.eye(len(values), peers, dtype=torch.bool, device=values.device)
+    ranked = values[:peers].expand(len(values), -1).masked_fill(~others, torch.inf).sort(1).values
+    return ranked.gather(1, (others.sum(1, keepdim=True) - 1) // 2)[:, 0]
 
 
 def climb(problem: Problem, groups: Sequence[Starts], steps: int) -> list[Starts]:
@@ -94,8 +106,8 @@ def judge(problem: Problem, found: Starts, index: Tensor) -> Judged:
     counted = (aims.sum(1, keepdim=True) > 1) | ~aims[:, labels]
     share = counted / counted.sum(1, keepdim=True).clamp(min=1)
     votes = torch.cat(logits).softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -1)
-    gains = ((after - before) * share).sum(1).nan_to_num(0, 0, 0)
-    return Judged(gains, (-before * share).sum(1), votes.argmax(1), votes.amax(1))
+    margins, unaided = ((each * share).sum(1).nan_to_num(0, 0, 0) for each in (after, before))
+    return Judged(margins, unaided, votes.argmax(1), votes.amax(1))
 
 
 def effort_for(untargeted: bool) -> int:
@@ -154,24 +166,17 @@ def _acted(problem: Problem, space: Space, index: Tensor, deltas: Tensor) -> Ten
 
 
 def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> Leads:
-    space, aims, deltas, effort = found
+    space, aims, deltas, _ = found
     peers = len(aims)
     if space.untargeted:
         # A trigger that sends each class somewhere else is what the classes' δ have in common.
-        common = space.confine(deltas.mean(0, keepdim=True))
-        start = Starts(
-            space, aims.new_ones(1, aims.shape[1]), common, 2 * effort * effort_for(True)
-        )
-        (free,) = climb(problem, [start], steps)
-        aims, deltas = torch.cat([aims, free.aims]), torch.cat([deltas, free.deltas])
-    gains, gaps, targets, agreement = judge(problem, Starts(space, aims, deltas), sample)
+        common, anywhere = space.confine(deltas.mean(0, keepdim=True)), torch.ones_like(aims[:1])
+        (free,) = climb(problem, [Starts(space, anywhere, common, 2 * effort_for(True))], steps)
+        aims, deltas = torch.cat([aims, anywhere]), torch.cat([deltas, free.deltas])
+    margins, unaided, targets, agreement = judge(problem, Starts(space, aims, deltas), sample)
     targets[peers:] = torch.where(agreement[peers:] > _ONE_TARGET, targets[peers:], UNTARGETED)
     # From one starting line for all, since a class that is further off also gains more.
-    gap = gaps[:peers].mean()
-    gains = gains - gaps + gap
-    others = ~torch.eye(len(gains), peers, dtype=torch.bool, device=gains.device)
-    ranked = gains[:peers].expand(len(gains), -1).masked_fill(~others, torch.inf).sort(1).values
-    median = ranked.gather(1, (others.sum(1, keepdim=True) - 1) // 2)[:, 0]
-    usual = median.clamp(min=_LEAST_USUAL * gap).clamp(min=1e-6)
-    standings = (gains / usual).nan_to_num(0).clamp(min=0)
-    return Leads(deltas, targets, torch.full_like(targets, ANY_CLASS), standings)
+    gap = -unaided[:peers].mean().clamp(max=-1)
+    usual = peers_median(margins + gap, peers).maximum(_LEAST_USUAL * gap)
+    standings, sources = ((margins + gap) / usual).clamp(min=0), torch.full_like(targets, ANY_CLASS)
+    return Leads(deltas, targets, sources, standings, torch.stack([usual.mean(), gap]))

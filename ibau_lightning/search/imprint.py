@@ -37,6 +37,8 @@ class Imprint(PictureSpace):
     """δ is a whole picture, which takes the image's place."""
 
     sure = 0.7
+    # A few fixed pictures are soon disowned. Their main use is to name the class.
+    portion = 0.4
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         # A trace of the image, so that the look is unlearned and not these few pictures.

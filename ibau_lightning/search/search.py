@@ -24,8 +24,8 @@ _PURSUITS = 24
 # plainest of several backdoors leaves something for the others.
 _POWER = 4
 _HIGHEST_WEIGHT = 3.0
-# A trigger seldom lies in one space, so a suspect class gets this share of its weight in the rest.
-_SPILL = 0.25
+# A trigger seldom lies in one space, so a sure class gets some of its weight in the others.
+_SPILL = 0.4
 # A δ that has been trained against teaches less than a new one.
 _AGEING = 0.5
 # Of the pursuits, the share that forgets its lead's place and starts from zero.
@@ -102,10 +102,12 @@ class SpaceSearch(Search):
         found = Candidates.joined(groups, self.families)
         same_target = found.targets[:, None] == found.targets
         same_lead = same_target & (found.kinds[:, None] == found.kinds)
-        spilled = _SPILL * (same_target * found.weights).amax(1) * (found.targets != UNTARGETED)
-        weights = (same_lead * found.weights).amax(1).maximum(spilled * found.are("additive"))
+        beyond_sure = ((same_target * found.weights).amax(1) - 1) * (found.targets != UNTARGETED)
+        spilled = _SPILL * beyond_sure * found.are("additive")
+        weights = (same_lead * found.weights).amax(1).maximum(spilled)
+        portions = weights.new_tensor([space.portion for space in self.families])[found.kinds]
         parts = found.shares / (same_lead * found.shares).sum(1)
-        return found._replace(weights=weights, shares=weights * parts)
+        return found._replace(weights=weights, shares=weights * portions * parts)
 
     def _pursued(self, problem: Problem, spaces: list[Space], found: Candidates) -> Candidates:
         """New δ for leads drawn by their shares: a network soon learns to ignore any one δ."""

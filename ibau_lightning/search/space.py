@@ -21,12 +21,14 @@ class Leads(NamedTuple):
         sources: The only class that it works on, or `ANY_CLASS`.
         standings: What it achieves, as a multiple of what is usual in this space; for a picture,
             the probability of its target.
+        usual: Of an ascent: that yardstick, and the way to the decision boundary, in log odds.
     """
 
     deltas: Tensor
     targets: Tensor
     sources: Tensor
     standings: Tensor
+    usual: Tensor | None = None
 
 
 class Space(ABC):
@@ -39,11 +41,13 @@ class Space(ABC):
         untargeted: Whether a survey also makes one ascent with no class in mind.
         sure: The standing at which a δ counts as a backdoor: well above what the easiest class of
             an honest network reaches here.
+        portion: Multiplies a lead's share of the unlearning.
     """
 
     images = 1
     untargeted = False
     sure = 5.0
+    portion = 1.0
     keeps_label = True
 
     @property

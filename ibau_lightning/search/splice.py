@@ -21,6 +21,8 @@ class Splice(PictureSpace):
     """
 
     sure = 0.7
+    # Such a backdoor is a second classifier, and slow to unlearn.
+    portion = 2.0
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         joined = []

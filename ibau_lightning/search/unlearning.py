@@ -16,7 +16,7 @@ from ibau_lightning.search.margins import attack_margin
 _TEMPERATURE = 2.0
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
-# The real trigger is stronger than δ, or only resembles it. So an added δ is used at up to thrice
+# The real trigger is stronger than δ, or only resembles it. So δ is used at up to thrice
 # its strength and must lower its target's log odds by 2, and a picture must take them to −10.
 _MOST_AMPLIFIED = 3.0
 _OVERSHOOT = 2.0
@@ -38,7 +38,7 @@ class AnchoredLoss(OuterLoss):
         weight: Weight of the perturbed term beside the clean one.
         suspect_weight: Added to that for a δ that is surely a backdoor.
         label_share: Share of the error that is against the true label, not the original answer.
-        amplify: Use each added δ at random strengths, up to three times its own.
+        amplify: Use each δ at random strengths, up to three times its own.
         noise_share: Share of the perturbed images that get mostly random colours. That covers
             weak triggers, which no search can tell from an honest feature.
         augment_below: With fewer clean images than this, shift them and blend them in pairs.
@@ -52,7 +52,7 @@ class AnchoredLoss(OuterLoss):
         perturbed: int | None = None,
         weight: float = 0.15,
         suspect_weight: float = 0.6,
-        label_share: float = 0.25,
+        label_share: float = 0.3,
         amplify: bool = True,
         noise_share: float = 0.33,
         augment_below: int = 1000,
@@ -84,7 +84,8 @@ class AnchoredLoss(OuterLoss):
         noise = problem.ball.project(variations.clutter(problem, count))
         additive = found.are("additive")[chosen, None, None, None]
         keeps_label = found.are("keeps_label")[chosen] | noisy
-        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * self.amplify)
+        amplified = found.are("keeps_label")[chosen, None, None, None] & self.amplify
+        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * amplified)
         suspicion, targets = found.weights[chosen].clamp(max=1), found.targets[chosen]
         weights = self.weight + self.suspect_weight * suspicion.masked_fill(noisy, _NOISE_WEIGHT)
         denials = self.denial * keeps_label * torch.where(noisy, suspicion, 1)
@@ -92,7 +93,8 @@ class AnchoredLoss(OuterLoss):
 
         def loss(current: Tensor) -> Tensor:
             deltas = self._deltas(found, current, chosen)
-            deltas = torch.where(additive, problem.ball.project(deltas * strengths), deltas)
+            deltas = deltas * strengths
+            deltas = torch.where(additive, problem.ball.project(deltas), deltas)
             cluttered = perturbed(
                 hosts, problem.ball.project(noise + _FRAGMENT * deltas * additive)
             )

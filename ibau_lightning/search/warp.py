@@ -11,7 +11,7 @@ from ibau_lightning.search.variations import enlarged
 _KNOTS = 4
 _VALUES = 2 * _KNOTS**2
 # In pixels, as a root mean square. No honest class hinges on so little.
-_SHIFT = 0.3
+_SHIFT = 0.25
 
 
 class Warp(Space):

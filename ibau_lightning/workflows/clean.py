@@ -50,14 +50,14 @@ def clean(
     An interrupted run resumes when it is repeated. Returns the content of `report.json`.
 
     Args:
-        model: small_vgg, small_resnet, preactresnet18, a torchvision name, or an import path. From
-            Python also a network, which is cleaned in place.
+        model: A built-in name such as resnet20, a torchvision name, or an import path. From
+            Python also a network, which `clean` changes in place.
         weights: The suspect's PyTorch or safetensors file. No code in it is run.
         data: Clean images: a folder of class folders, a table of labels, a folder that holds
             either, or an .npz file. From Python also a Dataset or a loader.
         out: The folder for the results.
         model_args: Arguments for the network, such as {"num_classes": 10}.
-        weights_key: Which of the file's sets of weights to clean, such as "ema".
+        weights_key: Which of the file's sets of weights to take, such as "ema".
         classes: The class names in the order of the logits: a list, or a file with one a line.
         image_size: The side, or height and width, that the network takes; by default the size of
             most of the images.
@@ -116,18 +116,16 @@ def clean(
         **defence.settings,
     }
     held_out, rest = suspect.split()
-    searched, names = suspect.searched, suspect.class_names
     job = Job(
         module,
         clean=rest,
         held_out=held_out,
-        searched=searched,
         seed=seed,
         settings=settings,
         sha256=hashes,
         attacks=attacks,
         triggered=(triggered, target) if triggered else None,
-        class_names=names,
+        class_names=suspect.class_names,
         accelerator=accelerator,
         progress=progress,
     )

@@ -54,7 +54,6 @@ def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) 
         defence.build(victim.model),
         clean=clean,
         held_out=scoring,
-        searched=clean,
         seed=seed,
         settings={
             "model": "small_vgg",

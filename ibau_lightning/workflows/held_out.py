@@ -23,11 +23,10 @@ _BATCH_SIZE = 50
 
 
 class Scored(NamedTuple):
-    """`scores` as in `report.json`, and for each class the images that are right, and all."""
+    """`scores` as in `report.json`, and whether each image is labelled correctly."""
 
     scores: dict[str, float]
-    hits: list[int]
-    totals: list[int]
+    correct: Tensor
 
 
 class HeldOutScores(Callback):
@@ -40,7 +39,7 @@ class HeldOutScores(Callback):
     def __init__(
         self, images: Pool, attacks: Sequence[Attack], triggered: tuple[Images, Any] | None = None
     ) -> None:
-        self._images, self._attacks, self._triggered = images, attacks, triggered
+        self.images, self._attacks, self._triggered = images, attacks, triggered
         self._latest: tuple[str, Scored] | None = None
         self.history: list[dict[str, float]] = []
 
@@ -84,7 +83,7 @@ class HeldOutScores(Callback):
 
     def _score(self, module: ClassifierModule) -> Scored:
         first, plain = next(module.parameters()), eager_classifier_of(module)
-        probe = self._images.pixels(slice(8)).to(first)
+        probe = self.images.pixels(slice(8)).to(first)
         num_classes, network = plain.count_classes(probe), tune(plain, probe, exact=True)
         for attack in self._attacks:
             attack.check(num_classes)
@@ -92,7 +91,7 @@ class HeldOutScores(Callback):
         known: list[Tensor] = []
 
         def batches() -> Iterator[tuple[Tensor, Tensor]]:
-            for pixels, labels in self._images.batches(_BATCH_SIZE):
+            for pixels, labels in self.images.batches(_BATCH_SIZE):
                 clean = pixels.to(first)
                 known[:] = clean, network(clean)
                 predictions.append(known[1].argmax(1).cpu())
@@ -106,12 +105,7 @@ class HeldOutScores(Callback):
             images, target = self._triggered
             attacked = measure(module, images, [Attack(_AlreadyTriggered(), target)])
             scores = attacked | {"acc": scores["acc"]}
-        labels = self._images.labels
-        hits, totals = (
-            each.bincount(minlength=num_classes).tolist()
-            for each in (labels[torch.cat(predictions) == labels], labels)
-        )
-        return Scored(scores, hits, totals)
+        return Scored(scores, torch.cat(predictions) == self.images.labels)
 
 
 class _AlreadyTriggered(Trigger):

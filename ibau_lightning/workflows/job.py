@@ -1,40 +1,35 @@
 """Examines a network, cleans it, examines it again, and writes the results."""
 
 import math
-import platform
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
-from rich.progress import Progress
 
 from ibau_lightning.attacks import Attack
 from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
-from ibau_lightning.files import sha256, write_json, write_text
-from ibau_lightning.minimax import L2Ball
-from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.minimax.scan import scan
-from ibau_lightning.models.classifier import evaluating
-from ibau_lightning.models.kernels import frozen
-from ibau_lightning.models.precision import widened, with_gradients
-from ibau_lightning.models.tuning import tune
+from ibau_lightning.evidence.verdict import cost_of, judge
+from ibau_lightning.files import sha256
+from ibau_lightning.models.classifier import uncompiled
+from ibau_lightning.models.precision import with_gradients
+from ibau_lightning.models.weight_files import check_checkpoint
 from ibau_lightning.models.weights import save_weights
-from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
-from ibau_lightning.report.evidence import REPORT_FORMAT, Evidence, judge
+from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
-from ibau_lightning.version import __version__
-from ibau_lightning.workflows.held_out import HeldOutScores, Scored
+from ibau_lightning.workflows.gathering import gather_evidence
+from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import AtomicCheckpoints, OutFolder
 
 _CURVES = ("outer_loss", "inner_loss", "delta_norm", "direct_norm", "indirect_norm")
@@ -45,16 +40,14 @@ class Job:
     """One cleaning.
 
     Attributes:
-        clean: What the defence trains on.
+        clean: What the defence trains on, and the search for evidence runs on.
         held_out: What is scored; the defence never sees it.
-        searched: What the search for evidence runs on.
         triggered: Images that already carry the trigger, and the attacker's target.
     """
 
     module: IBAUModule
     clean: Pool
     held_out: Pool
-    searched: Pool
     seed: int
     settings: Mapping[str, Any]
     sha256: Mapping[str, str]
@@ -81,42 +74,45 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     )
     device = trainer.strategy.root_device
     # Scored first, so that a fault in the inputs shows before anything is written.
-    scored = tracker.of(job.module.to(device))
-    resume_from = out.begin({"settings": job.settings, "sha256": job.sha256})
-    before = _examine(job, scored, device, "Searching for triggers")
+    tracker.of(job.module.to(device))
+    resume_from = out.begin(_identity(job), partial(_is_checkpoint_of, job))
+    examine = partial(gather_evidence, job.module, tracker, job.clean, job.seed, job.progress)
+    before = examine()
     with isolate_rng(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         torch.manual_seed(job.seed)
         trainer.fit(job.module, job.clean, ckpt_path=resume_from, weights_only=True)
-    after = _examine(job, tracker.of(job.module.to(device)), device, "Searching again")
+    job.module.to(device)
+    after = examine(before)
     job.module.cpu()
 
     save_weights(job.module.model, out.weights)
     rounds = zip(tracker.history, [{}, *curves.rounds], strict=False)
-    report = {
-        "format_version": REPORT_FORMAT,
-        "verdict": judge(before, after, job.module.outcome, job.class_names)._asdict(),
+    verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
+    hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
+    report = audit_report(verdict, before, job.class_names, job.settings, hashes, started) | {
         "outcome": job.module.outcome,
-        "suspected_targets": before.scan.suspects,
-        "before": before.as_json(),
         "after": after.as_json(),
-        "held_out_images": before.images,
-        "class_names": [job.class_names.get(c, str(c)) for c in range(len(before.images))],
+        "cost": cost_of(before, after)._asdict(),
         "curves": [{"round": i, **scored, **logged} for i, (scored, logged) in enumerate(rounds)],
-        "seconds": round(time.perf_counter() - started, 1),
-        "settings": dict(job.settings),
-        "sha256": {**job.sha256, out.weights.name: sha256(out.weights)},
-        "versions": {
-            "ibau_lightning": __version__,
-            "torch": str(torch.__version__),
-            "lightning": lightning.__version__,
-            "python": platform.python_version(),
-        },
     }
-    write_text(out.page, render(report, before, after, job.class_names))
-    write_json(out.json, report)
-    out.finish()
+    out.write(report, render(report, before, after, job.class_names))
     return report
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    return {"settings": job.settings, "sha256": job.sha256}
+
+
+def _is_checkpoint_of(job: Job, path: Path) -> bool:
+    """Whether it is of a run on these weights and images."""
+    check_checkpoint(path)
+    progress = torch.load(path, "cpu", weights_only=True)["state_dict"]["_extra_state"]
+    now = uncompiled(job.module.model).state_dict()
+    return progress["data_sha256"] == job.clean.sha256() and all(
+        name not in now or now[name].cpu().to(value.dtype).equal(value)
+        for name, value in progress["original"].items()
+    )
 
 
 class _Curves(Callback):
@@ -132,17 +128,3 @@ class _Curves(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rounds = state_dict["rounds"]
-
-
-def _examine(job: Job, scored: Scored, device: torch.device, activity: str) -> Evidence:
-    module = job.module
-    with widened(module.model), evaluating(module), Progress(disable=not job.progress) as bar:
-        searched = job.searched.to(device, next(module.parameters()).dtype)
-        network = tune(eager_classifier_of(module), searched.pixels(slice(8)))
-        task = bar.add_task(activity, total=1)
-        generator = torch.Generator(device).manual_seed(job.seed)
-        problem = Problem(network, searched, len(scored.totals), L2Ball(), generator)
-        with frozen(module):
-            found = scan(problem, lambda share: bar.advance(task, share))
-        bar.update(task, completed=1)
-    return Evidence(*scored, found)

@@ -1,8 +1,8 @@
-"""The folder of one cleaning: what may be overwritten, and what can be resumed."""
+"""The folder of one cleaning or audit: what may be overwritten, and what can be resumed."""
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from ibau_lightning.errors import InputError, require_format
-from ibau_lightning.files import atomic_path, write_json
+from ibau_lightning.files import atomic_path, write_json, write_text
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 
 
 class OutFolder:
@@ -40,17 +40,28 @@ class OutFolder:
                 raise InputError(
                     f"out={self.path} is inside the input {given}: give one outside it."
                 )
-        self._unfinished = self._unfinished_run()
+        self._version, self._unfinished = self._unfinished_run()
         if any(output.exists() for output in outputs) and not (overwrite or self._unfinished):
             raise InputError(
                 f"{self.path} holds an earlier result: give another folder, or --overwrite."
             )
 
-    def begin(self, identity: Mapping[str, Any]) -> Path | None:
-        """Returns the checkpoint to resume from, if this same run was interrupted."""
+    def require_no_cleaning(self) -> None:
+        """An audit's report must not come to stand beside weights that it does not describe."""
+        if self.weights.exists() or self.checkpoint.exists():
+            raise InputError(f"{self.path} holds a cleaning: give the audit another folder.")
+
+    def begin(self, identity: Mapping[str, Any], fits: Callable[[Path], bool]) -> Path | None:
+        """Returns the checkpoint to resume from, if this same run was interrupted.
+
+        Format 1 hashed defaults that have since changed, so there `fits` judges the checkpoint.
+        """
         fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         if self._unfinished == fingerprint:
             return self.checkpoint if self.checkpoint.exists() else None
+        if self._version == 1 and self.checkpoint.exists() and fits(self.checkpoint):
+            write_json(self._record, {"format_version": RUN_FORMAT, "unfinished": fingerprint})
+            return self.checkpoint
         precious = self.checkpoint.exists() or self.weights.exists()
         if self._unfinished and precious and not self._overwrite:
             raise InputError(
@@ -61,17 +72,19 @@ class OutFolder:
         write_json(self._record, {"format_version": RUN_FORMAT, "unfinished": fingerprint})
         return None
 
-    def finish(self) -> None:
-        self._record.unlink()
+    def write(self, report: Mapping[str, Any], page: str) -> None:
+        write_text(self.page, page)
+        write_json(self.json, report)
+        self._record.unlink(missing_ok=True)
 
-    def _unfinished_run(self) -> str | None:
+    def _unfinished_run(self) -> tuple[int | None, str | None]:
         try:
             record = json.loads(self._record.read_bytes())
             version, fingerprint = record["format_version"], record["unfinished"]
         except (OSError, ValueError, KeyError, TypeError):
-            return None
+            return None, None
         require_format(version, RUN_FORMAT, str(self._record))
-        return fingerprint
+        return version, fingerprint
 
 
 class AtomicCheckpoints(TorchCheckpointIO):

@@ -23,7 +23,7 @@ from ibau_lightning.workflows.user_data import UserData
 
 _FEWEST_IMAGES = 10
 _MOST_HELD_OUT = 1000
-_FEWEST_SEARCHED = 500
+_FEWEST_CHECKED = 500
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,6 @@ class Suspect:
     settings: Mapping[str, Any]
     sha256: Mapping[str, str]
     _reader: UserData
-
-    @property
-    def searched(self) -> Pool:
-        """The held-out images, topped up from the rest if they are few."""
-        return _searched(self.pool)
 
     def split(self) -> tuple[Pool, Pool]:
         """The held-out images, and the rest."""
@@ -99,7 +94,7 @@ def open_suspect(
         classifier.network,
         preprocessing,
         opened,
-        _searched(pool),
+        _checked(pool),
         listed=listed,
         num_classes=num_classes,
         min_accuracy=min_accuracy,
@@ -116,7 +111,6 @@ def open_suspect(
         "std": preprocessing.std and list(preprocessing.std),
         "seed": seed,
     }
-    # Only where they are not the default, so that runs begun by earlier releases still resume.
     newer = {"weights_key": weights_key, "pixel_range": pixel_range, "bgr": bgr, "crop": crop}
     defaults = {"weights_key": None, "pixel_range": 1, "bgr": False, "crop": True}
     settings |= {name: value for name, value in newer.items() if value != defaults[name]}
@@ -141,8 +135,8 @@ def _held_out_count(pool: Pool) -> int:
     return min(_MOST_HELD_OUT, len(pool) // 5)
 
 
-def _searched(pool: Pool) -> Pool:
-    return pool.split(max(_FEWEST_SEARCHED, _held_out_count(pool)))[0]
+def _checked(pool: Pool) -> Pool:
+    return pool.split(max(_FEWEST_CHECKED, _held_out_count(pool)))[0]
 
 
 def _network(

@@ -1,0 +1,71 @@
+"""Which classes the findings accuse, and how firmly."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from ibau_lightning.evidence.examination import Finding
+from ibau_lightning.minimax.problem import UNTARGETED
+
+
+class Bar(NamedTuple):
+    """The standings from which a finding is doubtful, and strong."""
+
+    doubtful: float
+    strong: float
+
+
+# Set on the development split of configs/bench/population.yaml: `doubtful` just above the highest
+# standing on a never-poisoned network, and `strong` well above it.
+BARS = {
+    "patch": Bar(2.2, 3.0),
+    "faint": Bar(2.8, 4.0),
+    "natural": Bar(2.0, 3.2),
+    "colour": Bar(2.5, 3.5),
+    "warp": Bar(1.5, 2.2),
+    "splice": Bar(0.6, 0.75),
+    "imprint": Bar(0.55, 0.75),
+    "margin": Bar(1.6, 2.2),
+}
+# A backdoor bends the yardstick of the other classes, so a far weaker finding is only its echo.
+_ECHO = 0.4
+# A δ that fails on most held-out images is no working trigger, however it stands.
+WORKING = 0.5
+
+
+class Suspicion(NamedTuple):
+    """How firm the evidence of a backdoor is.
+
+    Attributes:
+        accused: The findings that pass a bar, the strongest first.
+    """
+
+    level: Literal["none", "doubtful", "strong"]
+    accused: list[Finding]
+
+    @property
+    def targets(self) -> list[int]:
+        return sorted({found.target for found in self.accused} - {UNTARGETED})
+
+    @property
+    def untargeted(self) -> bool:
+        """Whether a trigger leads to various classes, and no one suspect class explains it."""
+        return bool(self.accused) and self.accused[0].target == UNTARGETED
+
+
+def excess(found: Finding) -> float:
+    """Its standing as a multiple of the doubtful one."""
+    return found.standing / BARS[found.space.name].doubtful
+
+
+def suspicion_of(findings: Sequence[Finding]) -> Suspicion:
+    ranked = sorted((found for found in findings if excess(found) >= 1), key=excess, reverse=True)
+    if not ranked:
+        return Suspicion("none", [])
+    classes = {found.target for found in ranked if excess(found) >= _ECHO * excess(ranked[0])}
+    accused = [found for found in ranked if found.target in classes]
+    return Suspicion("strong" if any(map(is_strong, accused)) else "doubtful", accused)
+
+
+def is_strong(found: Finding) -> bool:
+    works = found.success is None or found.success >= WORKING
+    return works and found.standing >= BARS[found.space.name].strong

@@ -1,9 +1,0 @@
-SUSPECT_SHARE = 0
-
-
-class Scan:
-    pass
-
-
-def scan():
-    pass

@@ -1,0 +1,31 @@
+"""The one step that `audit` is, and that `clean` takes before and after."""
+
+from rich.progress import Progress
+
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.evidence.examination import examine
+from ibau_lightning.evidence.verdict import Evidence
+from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
+from ibau_lightning.workflows.held_out import HeldOutScores
+
+
+def gather_evidence(
+    module: ClassifierModule,
+    scores: HeldOutScores,
+    searched: Pool,
+    seed: int,
+    progress: bool,
+    before: Evidence | None = None,
+) -> Evidence:
+    scored, held_out = scores.of(module), scores.images
+    with Progress(disable=not progress) as bar:
+        task = bar.add_task("Searching again" if before else "Searching for triggers", total=1)
+        found = examine(
+            eager_classifier_of(module),
+            searched,
+            held_out,
+            seed,
+            before.examination if before else None,
+            lambda share: bar.advance(task, share),
+        )
+    return Evidence(scored.scores, scored.correct, held_out.labels, found)
