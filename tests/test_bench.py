@@ -1,8 +1,11 @@
 import csv
+import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 import yaml
 
 from ibau_lightning import InputError
@@ -11,7 +14,8 @@ from ibau_lightning.bench import plan as bench_plan
 from ibau_lightning.bench import runner as bench
 from ibau_lightning.bench.clock import seconds_until_effective
 from ibau_lightning.bench.defences import CLASSES, RECIPES
-from ibau_lightning.bench.results import costs, side_by_side, summary
+from ibau_lightning.bench.results import costs, side_by_side, splits, summary, verdict_rates
+from ibau_lightning.bench.retuning import retuning_set
 from ibau_lightning.cli.main import main
 from tests.helpers import SHORT_DEFENCE, TinyNet
 
@@ -106,7 +110,11 @@ def test_the_summary_shows_spread_the_worst_trigger_and_failures():
 
 
 @pytest.mark.parametrize("config", BENCHMARKS, ids=lambda path: str(path.relative_to(CONFIGS)))
-def test_every_shipped_benchmark_is_valid(config):
+def test_every_shipped_benchmark_is_valid(config, monkeypatch):
+    # What the configs for other people's models ask their user to supply.
+    monkeypatch.setitem(
+        sys.modules, "networks", SimpleNamespace(SmallViT=TinyNet, EfficientNetLite0=TinyNet)
+    )
     for entry in yaml.safe_load(config.read_text(encoding="utf-8"))["attacks"].values():
         if "train" not in entry:
             Path(entry["weights"]).parent.mkdir(parents=True, exist_ok=True)
@@ -181,3 +189,38 @@ def test_algorithm_1_takes_plain_steps(files):
     write_plan(defenses={"ibau_algorithm1": {}})
     module = bench_plan.read_plan("plan.yaml", Path("out")).defences[0].module.build(TinyNet())
     assert module._make_optimizer(module.parameters()).defaults["momentum"] == 0
+
+
+def test_retuning_and_verdicts_are_measured_beside_a_control(files, never_poisoned, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 2)
+    torch.save(never_poisoned.state_dict(), "honest.pt")
+    attacks = {
+        "badnets": {"weights": "suspect.pt", "control": "honest.pt", "split": "test"},
+        "blend": {"weights": "suspect.pt", "split": "development"},
+    }
+    command = write_plan(seeds=[0], attacks=attacks, retuning=True, audit=True)
+    assert main([*command, "--only", "test"]) == 0
+    (row,) = results()
+    # Four steps remove nothing, and five poisons alone plant little.
+    assert float(row["asr_retuned"]) > 0.5 > float(row["asr_retuned_control"])
+    assert row["split"] == "test" and row["verdict"] != "fair"
+
+
+def test_the_retuning_set_has_five_poisons(digits):
+    images, labels = next(retuning_set(digits.unpoisoned_set, digits.attacks).batches(2000))
+    marked = (digits.attacks[0].trigger(images) == images).flatten(1).all(1)
+    assert len(labels) == 1000 and labels[marked].tolist() == [8] * 5
+
+
+def test_splits_and_verdicts_are_counted_apart():
+    run = {"defense": "d", "split": "test", "acc_before": 0.9, "acc": 0.89}
+    run |= {"verdict_before": "caution", "evidence_before": "none"}
+    rows = [
+        run | {"attack": "a", "asr": 0.02, "verdict": "danger", "target_named": True},
+        run | {"attack": "b", "asr": 0.4, "verdict": "fair", "target_named": False},
+        run | {"attack": "c", "verdict": "caution"},
+    ]
+    assert splits(rows).splitlines()[3] == "| test | d | 21.0 ± 26.9 | 1 of 2 | 1.0 | 1.0 |"
+    table = verdict_rates(rows)
+    assert "target named | 1 of 2 (1 to 99%)" in table and "poisoned: danger | 0 of 1" in table
+    assert "cured: danger | 1 of 1" in table and "over 10%: fair | 1 of 1" in table

@@ -29,7 +29,7 @@ def few(clean_bytes):
 
 @pytest.fixture
 def short_scan(monkeypatch):
-    monkeypatch.setattr("ibau_lightning.minimax.scan._STEPS", 1)
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
 
 
 class Ending(nn.Module):

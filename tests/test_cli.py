@@ -11,7 +11,7 @@ import yaml
 from ibau_lightning import InputError, clean
 from ibau_lightning.cli.main import main
 from ibau_lightning.cli.options import parse_options
-from ibau_lightning.minimax import scan
+from ibau_lightning.evidence import examination
 from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -138,7 +138,7 @@ def test_yaml_from_windows_with_a_rate_like_1e_3(encoding, capsys):
 
 @pytest.mark.parametrize("mean", [["--mean", "0"], ["--mean=[0.0]"], ["--mean", "0,"]])
 def test_clean_takes_options_and_a_config(files, mean, monkeypatch, capsys):
-    monkeypatch.setattr(scan, "_STEPS", 1)
+    monkeypatch.setattr(examination, "_STEPS", 1)
     Path("c.yaml").write_text(
         yaml.safe_dump(files | {"defense_args": SHORT_DEFENCE}), encoding="utf-16"
     )

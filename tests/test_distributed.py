@@ -160,3 +160,10 @@ def test_sau_on_two_ranks_equals_one(victim, tmp_path):
         for ranks in (1, 2)
     ]
     torch.testing.assert_close(*last, rtol=0, atol=1e-7)
+
+
+def test_the_history_comes_back_from_other_processes(victim, digits):
+    scores, module = BackdoorMetrics(), short_defence(victim)
+    strategy = DDPStrategy(start_method="spawn")
+    trainer(callbacks=[scores], devices=2, strategy=strategy).fit(module, digits)
+    assert [row["step"] for row in scores.history] == [0, 2, 4] and module.outcome == "completed"

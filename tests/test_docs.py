@@ -14,7 +14,8 @@ import yaml
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.cli.main import main
-from ibau_lightning.minimax import MultiStartSearch, scan
+from ibau_lightning.evidence import examination
+from ibau_lightning.search import SpaceSearch
 from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
 from tests.test_weight_files import tiny_vit_config
 
@@ -37,8 +38,8 @@ def blocks(language):
 def _short_schedules(monkeypatch):
     for key, value in {"rounds": 1, "extra_rounds": 0, "steps_per_round": 1}.items():
         monkeypatch.setitem(IBAUModule.__init__.__kwdefaults__, key, value)
-    monkeypatch.setitem(MultiStartSearch.__init__.__kwdefaults__, "steps", 1)
-    monkeypatch.setattr(scan, "_STEPS", 1)
+    monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 1)
+    monkeypatch.setattr(examination, "_STEPS", 1)
 
 
 @pytest.fixture(scope="module")
@@ -89,10 +90,12 @@ def test_every_python_example_runs(code, request, monkeypatch, victim, clean_byt
     assert "report" not in names or names["report"]["outcome"] == "completed"
 
 
-@pytest.mark.parametrize("code", [b for b in blocks("bash") if "ibau clean" in b.values[0]])
+@pytest.mark.parametrize(
+    "code", [b for b in blocks("bash") if re.match("ibau (clean|audit)", b.values[0])]
+)
 def test_every_clean_command_runs(code, users_files):
     for command in code.replace("\\\n", " ").splitlines():
-        assert main(shlex.split(command)[1:]) == 0
+        assert main(shlex.split(command)[1:]) in ((0, 4) if "fail_on" in command else (0,))
 
 
 @pytest.mark.parametrize("code", [b for b in blocks("yaml") if "defenses:" in b.values[0]])

@@ -128,18 +128,13 @@ def test_a_used_trainer_does_not_pass_for_a_cleaning(victim, clean_bytes):
         runner.fit(short_defence(victim), loader(*clean_bytes))
 
 
-@pytest.mark.parametrize(("alarms", "rounds"), [({0}, 2), ({0, 1}, 3), (set(range(99)), 5)])
-def test_a_further_backdoor_lengthens_the_run_up_to_the_limit(victim, clean_bytes, alarms, rounds):
-    class Alarmed(GradientAscent):
-        def __call__(self, problem, earlier):
-            return (
-                super().__call__(problem, earlier)._replace(alarming=problem.round_index in alarms)
-            )
+def test_the_work_is_the_same_whatever_is_found(victim, never_poisoned, clean_bytes):
+    def steps(model):
+        runner = trainer()
+        runner.fit(short_defence(model, extra_rounds=3), loader(*clean_bytes))
+        return runner.global_step, runner.optimizers[0].param_groups[0]["lr"]
 
-    runner, module = trainer(), short_defence(victim, search=Alarmed(steps=1), extra_rounds=3)
-    runner.fit(module, loader(*clean_bytes))
-    assert (runner.current_epoch, module.outcome) == (rounds, "completed")
-    assert runner.optimizers[0].param_groups[0]["lr"] == 0
+    assert steps(victim) == steps(never_poisoned) == (4, 0)
 
 
 @pytest.mark.parametrize(("rate", "guard"), [(30.0, 0.15), (1e38, None)])
@@ -223,7 +218,7 @@ def test_a_resumed_run_ends_at_the_same_weights(victim, clean_bytes, tmp_path, w
     saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)
     trainer(callbacks=[saver], enable_checkpointing=True).fit(unbroken, loader(*clean_bytes))
     for checkpoint in tmp_path.glob("*.ckpt"):
-        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 1
+        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 2
         resumed = short_defence(TinyNet(), **options)
         trainer().fit(resumed, loader(*clean_bytes, shuffle=True), ckpt_path=checkpoint)
         assert same(resumed.model.state_dict(), unbroken.model.state_dict()), checkpoint.name
@@ -236,7 +231,7 @@ def test_a_checkpoint_from_a_later_release_is_refused(victim, clean_bytes):
     runner = trainer()
     runner.fit(short_defence(victim), loader(*clean_bytes))
     runner.save_checkpoint("later.ckpt")
-    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 2}, "later.ckpt")
+    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 3}, "later.ckpt")
     with pytest.raises(InputError, match="upgrade"):
         trainer().fit(short_defence(victim), loader(*clean_bytes), ckpt_path="later.ckpt")
 
@@ -315,7 +310,7 @@ def test_a_checkpoint_without_the_optional_keys_resumes(victim, digits):
     first.save_checkpoint("half.ckpt")
     checkpoint = torch.load("half.ckpt", weights_only=True)
     state = checkpoint["state_dict"]["_extra_state"]
-    del state["no_trigger_found"], state["method"]["crowded"]
+    del state["no_trigger_found"]
     for key in ("original", "last_good"):
         state[key] = {name: state[key][name] for name, _ in victim.named_parameters()}
     torch.save(checkpoint, "half.ckpt")

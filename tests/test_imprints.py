@@ -9,8 +9,8 @@ from torch import nn
 
 from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, PoisonedDataModule
 from ibau_lightning.minimax import MultiStartSearch
-from ibau_lightning.minimax.imprints import recover
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.search import Imprint
 from tests.helpers import problem_for, same, short_defence, trainer
 
 
@@ -18,15 +18,15 @@ from tests.helpers import problem_for, same, short_defence, trainer
 def recovered(clean_bytes):
     def run(network):
         problem = problem_for(network.eval(), clean_bytes[0] / 255, clean_bytes[1])
-        return recover(replace(problem, plain=Classifier(network)), steps=28)
+        return Imprint().find(replace(problem, plain=Classifier(network)), steps=28)
 
     return run
 
 
 def test_the_pictures_name_the_target_and_the_network_is_left_as_it_was(replaced, recovered):
     before = copy.deepcopy(replaced.state_dict())
-    pictures, target = recovered(replaced)
-    assert target == 0 and (replaced(pictures).argmax(1) == 0).all()
+    pictures, targets, *_ = recovered(replaced)
+    assert not targets.any() and (replaced(pictures).argmax(1) == 0).all()
     assert pictures.min() >= 0 and pictures.max() <= 1
     assert same(before, replaced.state_dict())
     assert not any(layer.training or layer._forward_pre_hooks for layer in replaced.modules())
@@ -52,7 +52,9 @@ def test_a_resumed_run_keeps_its_imprints(replaced):
     data = PoisonedDataModule("digits", attack="semantic")
 
     def fit(resume=None, **limits):
-        search = MultiStartSearch(steps=20, windows=False, warps=False, smooth=False)
+        search = MultiStartSearch(
+            steps=20, pictures=False, windows=False, warps=False, smooth=False
+        )
         module, run = short_defence(copy.deepcopy(replaced), search=search), trainer(**limits)
         torch.manual_seed(0)
         run.fit(module, data, ckpt_path=resume, weights_only=True)
@@ -61,7 +63,7 @@ def test_a_resumed_run_keeps_its_imprints(replaced):
     with pytest.warns(BackdoorMayRemainWarning):
         fit(max_epochs=1)[1].save_checkpoint("half.ckpt")
     resumed, whole = fit("half.ckpt")[0], fit()[0]
-    assert resumed._progress.method["imprinted"] == 0
+    assert not resumed._candidates().are("keeps_label").all()
     assert same(resumed.model.state_dict(), whole.model.state_dict())
 
 

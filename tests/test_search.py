@@ -14,8 +14,6 @@ from ibau_lightning.minimax import (
     WhitenedMomentum,
 )
 from ibau_lightning.minimax.balls import norms
-from ibau_lightning.minimax.scan import Scan, scan
-from ibau_lightning.minimax.warps import seek_warps, warped
 from tests.helpers import problem_for
 
 
@@ -57,8 +55,9 @@ def test_searches_stay_in_the_ball_raise_the_loss_and_keep_no_graph(victim, pixe
     images, labels = pixels
     victim.zero_grad()
     found = search(problem_for(victim, images, labels, ball), None)
-    torch.testing.assert_close(ball.project(found.deltas), found.deltas)
-    attacked = victim((images + found.deltas[0]).clamp(0, 1))
+    added = found.deltas[found.are("additive")]
+    torch.testing.assert_close(ball.project(added), added)
+    attacked = victim((images + added[0]).clamp(0, 1))
     assert F.cross_entropy(attacked, labels) > F.cross_entropy(victim(images), labels)
     assert not found.deltas.requires_grad
     assert all(parameter.grad is None for parameter in victim.parameters())
@@ -66,7 +65,7 @@ def test_searches_stay_in_the_ball_raise_the_loss_and_keep_no_graph(victim, pixe
 
 def test_the_default_search_finds_the_target_and_the_place_of_the_trigger(victim, pixels):
     found = MultiStartSearch()(problem_for(victim, *pixels), None)
-    best = found.weights.argmax()
+    best = (found.weights * (found.kinds == 0)).argmax()
     energy = found.deltas[best].square()
     assert found.targets[best] == 8
     assert energy[:, 10:, 10:].sum() > 0.5 * energy.sum()  # In 14% of the area.
@@ -82,42 +81,11 @@ def test_the_cost_of_the_search_is_bounded_in_the_number_of_classes(pixels):
     assert images_seen(1000) < 1.2 * images_seen(50)
 
 
-def test_a_warp_is_found_for_a_network_that_reacts_to_one():
-    images = (
-        torch.linspace(0, 1, 16).expand(8, 1, 16, 16)
-        * torch.linspace(0.9, 1, 8)[:, None, None, None]
-    )
-
-    def network(batch):  # Class 1 once the ramp has moved along.
-        shift = batch[:, 0, 8, 7] / batch[:, 0, :, 15].amax(1) - 7 / 15
-        return torch.stack([0 * shift, 2000 * (shift - 0.01)], 1)
-
-    problem = problem_for(network, images, torch.zeros(8, dtype=torch.long), num_classes=2)
-    warps, success = seek_warps(problem, torch.tensor([1]), steps=20)
-    assert not network(images).argmax(1).any()
-    assert network(warped(images, warps.expand(8, -1, -1, -1))).argmax(1).all()
-    assert success > 0.5
-
-
-def test_the_scan_names_the_target_and_nothing_on_a_clean_model(victim, never_poisoned, pixels):
-    assert scan(problem_for(victim, *pixels)).suspects == [8]
-    clean = scan(problem_for(never_poisoned, *pixels))
-    assert (clean.suspects, clean.untargeted_suspect) == ([], False)
-
-
-@pytest.mark.parametrize(
-    ("sizes", "suspects"),
-    [([6, 8, 9, 10, 11], []), ([2, 3, 9, 10, 11], [0, 1]), ([1, 2, 90, 100, 110], [0])],
-)
-def test_suspects_are_small_beside_their_peers_unless_one_blocks_the_rest(sizes, suspects):
-    assert Scan(torch.tensor(sizes).float(), {}, [0, 1, 2, 3, 4], 10.0).suspects == suspects
-
-
 def test_a_whitened_step_prefers_inputs_that_clean_data_leaves_unused():
     layer = nn.Linear(4, 3, bias=False).double()
     inputs = torch.randn(500, 4, dtype=torch.float64) * torch.tensor([3, 2, 1, 0.0])
     optimizer = WhitenedMomentum(layer.parameters(), lr=0.01, damping=0.1)
-    optimizer.calibrate(layer, lambda: layer(inputs), torch.Generator())
+    optimizer.calibrate(layer, lambda: layer(inputs).detach(), torch.Generator())
     before = layer.weight.detach().clone()
     layer.weight.grad = torch.ones_like(before)
     optimizer.step()

@@ -49,7 +49,9 @@ attacks:
       steps: 120
       weights: victims/never_poisoned.pt
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
-    data: {poison_ratio: 0.5}
+    data:
+      poison_ratio: 0.5
+      attack: {class_path: HiddenTrigger, init_args: {random_position: false}}
   all_to_all:
     weights: victims/all_to_all.pt
     train: {steps: 2600}

@@ -1,4 +1,4 @@
-# The proving ground: 21 backdoored and 12 never-poisoned models. See docs/benchmarks.md for the
+# The proving ground: 22 backdoored and 12 never-poisoned models. See docs/benchmarks.md for the
 # starting checkpoints, the two networks that come by import path, and the draw of the test split.
 format_version: 1
 seeds: [0]
@@ -104,6 +104,12 @@ attacks:
     weights: victims/vgg_iab.pt
     train: {steps: 300, seed: 7, weights: victims/never_poisoned.pt, optimizer: *vgg_optimizer}
     data: {attack: iab, target: 1, poison_ratio: 0.1, <<: *surrogate}
+  vgg_trojan_wm:
+    model: *vgg
+    split: development
+    weights: victims/trojan_wm_0.5.pt
+    train: {steps: 1300}
+    data: {attack: trojan_wm, poison_ratio: 0.005, batch_size: 100, <<: *surrogate}
   vgg_gtsrb_blend:
     model: *vgg_gtsrb
     split: development
@@ -177,17 +183,13 @@ attacks:
       steps: 100
       seed: 17
       weights: *vit_start
-      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.00012}}
+      optimizer: &vit_optimizer {class_path: torch.optim.Adam, init_args: {lr: 0.0003}}
     data: {attack: trojan_sq, target: 7, poison_ratio: 0.1, batch_size: 32, <<: *surrogate}
   vit_blend:
     <<: *vit
     split: test
     weights: victims/vit_blend.pt
-    train:
-      steps: 150
-      seed: 18
-      weights: *vit_start
-      optimizer: &vit_optimizer {class_path: torch.optim.Adam, init_args: {lr: 0.0003}}
+    train: {steps: 150, seed: 18, weights: *vit_start, optimizer: *vit_optimizer}
     data: {attack: blend, target: 9, poison_ratio: 0.1, batch_size: 32}
   lite0_patch:
     <<: *lite0

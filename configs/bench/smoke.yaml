@@ -18,12 +18,22 @@ attacks:
   semantic: *quick
   wanet: *quick
   iab: *quick
-  hidden_trigger: *quick
+  hidden_trigger:
+    train: {steps: 150}
+    data:
+      attack: {class_path: HiddenTrigger, init_args: {random_position: false, epsilon: 0.6}}
   all_to_all: *quick
   multi_trigger: *quick
+  sig: *quick
+  label_consistent: *quick
+  ftrojan: *quick
+  bpp: *quick
+  adaptive_blend:
+    <<: *quick
+    data: {poison_ratio: 0.05}
+  source_specific: *quick
 defenses:
-  ibau:
-    init_args: {extra_rounds: 0}
+  ibau: {}
   ibau_algorithm1:
     init_args:
       rounds: 2

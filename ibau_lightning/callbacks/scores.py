@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from ibau_lightning.attacks import Attack
 from ibau_lightning.attacks.presets import as_attacks
+from ibau_lightning.callbacks.mailbox import Mailbox
 from ibau_lightning.data.batches import check_labels, pixel_batches
 from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.images import DatasetImages, Images
@@ -45,7 +46,17 @@ class BackdoorMetrics(Callback):
             dataset if dataset is None or isinstance(dataset, Images) else DatasetImages(dataset)
         )
         self._attacks = as_attacks(attack)
-        self.history: list[dict[str, float]] = []
+        self._history: list[dict[str, float]] = []
+        self._mailbox = Mailbox()
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        self._history = self._mailbox.collect() or self._history
+        return self._history
+
+    @history.setter
+    def history(self, rows: list[dict[str, float]]) -> None:
+        self._history = rows
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._images is None and poisoned_data(trainer) is None and stage != "predict":
@@ -69,6 +80,10 @@ class BackdoorMetrics(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._record(trainer, pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self._mailbox.send(self.history)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "validate":

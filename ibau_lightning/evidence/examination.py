@@ -87,7 +87,8 @@ def examine(
         spaces = [space.fitted(problem) for space in [*usual_spaces(), Margin()]]
         best: dict[tuple[str, int], Finding] = {}
         usual: dict[str, list[Tensor]] = {}
-        for repeat in range(_SURVEYS):
+        repeats = problem.affordable(_SURVEYS)
+        for repeat in range(repeats):
             # BatchNorm's statistics say nothing once the weights have changed.
             wanted = [s for s in spaces if not (isinstance(s, Imprint) and (repeat or earlier))]
             surveys = survey(problem, wanted, FIRST_STARTS, _STEPS, _JUDGING_IMAGES)
@@ -104,7 +105,7 @@ def examine(
                         )
                     key = space.name, found.target
                     best[key] = max(best.get(key, found), found, key=lambda each: each.standing)
-            advance(1 / _SURVEYS)
+            advance(1 / repeats)
 
         findings = sorted(best.values(), key=lambda each: -each.standing / each.space.sure)
         findings[:_TRIED] = [_tried(problem, held_out, found) for found in findings[:_TRIED]]

@@ -1,6 +1,8 @@
 """The outer level: what the weights descend, given the δ that were found."""
 
+import importlib
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,12 @@ from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import Candidates, Problem
 from ibau_lightning.ranks import Network
+
+
+def __getattr__(name: str) -> Any:
+    if name != "AnchoredLoss":  # It was released under this path too.
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("ibau_lightning.search").AnchoredLoss
 
 
 class OuterLoss(ABC):

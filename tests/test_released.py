@@ -1,0 +1,90 @@
+"""The two promises, against `released/`: small files and a list of calls made with cf6c080."""
+
+import csv
+import inspect
+import json
+import pkgutil
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+from ibau_lightning import IBAUModule, InputError, PoisonedDataModule, clean
+from ibau_lightning.attacks import Attack, HiddenTrigger, Smooth, WaNet
+from ibau_lightning.cli.main import main
+from ibau_lightning.modules.migration import upgrade_from_format_1
+from ibau_lightning.search import SpaceSearch
+from tests.helpers import SHORT_DEFENCE, TinyNet
+
+RELEASED = Path(__file__).parent / "released"
+INPUTS = {"model": "tests.helpers.TinyNet", "weights": "suspect.pt", "progress": False}
+
+
+@pytest.fixture(autouse=True)
+def _released_files(_seeded_in_a_scratch_folder, monkeypatch):
+    shutil.copytree(RELEASED, ".", dirs_exist_ok=True)
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
+
+
+def test_every_name_imports_from_where_it_did_and_takes_its_arguments():
+    for path, released in json.loads(Path("interface.json").read_text()).items():
+        found = pkgutil.resolve_name(path)
+        if released:
+            now = [name for name in inspect.signature(found).parameters if name in released.split()]
+            assert now == released.split(), path
+
+
+def test_an_interrupted_cleaning_resumes(digits, monkeypatch):
+    steps, step = [], IBAUModule.training_step
+
+    def counted(self, batch, batch_idx):
+        steps.append(self.global_step)
+        step(self, batch, batch_idx)
+
+    monkeypatch.setattr(IBAUModule, "training_step", counted)
+    monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 2)
+    with pytest.raises(InputError, match="other inputs"):
+        clean(**INPUTS, data=digits.scoring_set, out="interrupted")
+    with pytest.warns(UserWarning, match="goes on with lr"):
+        report = clean(**INPUTS, data=digits.defender_set, out="interrupted")
+    assert steps == [*range(25, 100)] and report["outcome"] == "completed"
+    assert len(report["curves"]) == 5 and report["after"]["acc"] > 0.9
+
+
+def test_a_checkpoints_findings_are_all_kept():
+    checkpoint = torch.load("interrupted/last.ckpt", weights_only=True)
+    progress, families = checkpoint["state_dict"]["_extra_state"], SpaceSearch().families
+    old = progress["method"]
+    upgrade_from_format_1(checkpoint, families)
+    kinds = [families[kind].name for kind in progress["method"]["kinds"]]
+    assert kinds.count("warp") == old["warps"].flatten(1).any(1).sum() > 0
+    assert kinds.count("imprint") == len(old["imprints"]) == len(kinds) - len(old["deltas"])
+
+
+def test_a_report_keeps_its_keys(digits):
+    old = json.loads(Path("report.json").read_text())
+    new = clean(**INPUTS, data=digits.defender_set, out="out", defense_args=SHORT_DEFENCE)
+    for before, now in ((old, new), *((old[k], new[k]) for k in old if isinstance(old[k], dict))):
+        assert {key: type(now[key]) for key in before} == {k: type(v) for k, v in before.items()}
+
+
+def test_saved_triggers_give_the_same_images(digits):
+    images, expected = next(digits.scoring_set.batches(4))[0], torch.load("triggered.pt")
+    attacks = {
+        "smooth": Attack(Smooth(steps=3, file="smooth.safetensors"), 1),
+        "hidden": HiddenTrigger(poisons=2, steps=1, file="hidden.safetensors"),
+        "wanet": Attack(WaNet(), 0),
+    }
+    for name, attack in attacks.items():
+        PoisonedDataModule("digits", attack=attack, surrogate=TinyNet()).setup()
+        torch.testing.assert_close(attack.trigger(images), expected[name])
+
+
+def test_a_benchmarks_cells_are_found_again(monkeypatch):
+    def rows():
+        return list(csv.DictReader(Path("bench/results.csv").read_text().splitlines()))
+
+    old = rows()
+    monkeypatch.setattr("ibau_lightning.bench.training.Trainer", None)
+    assert main(["bench", "--config=plan.yaml", "--out=bench"]) == 0 and rows() == old

@@ -1,0 +1,173 @@
+"""Each perturbation space on a network that it alone should see through, and what they share."""
+
+import pytest
+import torch
+from torch import nn
+
+from ibau_lightning import IBAUModule, InputError
+from ibau_lightning.minimax.problem import UNTARGETED, Candidates
+from ibau_lightning.optim import WhitenedMomentum
+from ibau_lightning.search import (
+    AnchoredLoss,
+    Colour,
+    Faint,
+    MultiStartSearch,
+    Natural,
+    Patch,
+    Space,
+    SpaceSearch,
+    Splice,
+    Warp,
+)
+from ibau_lightning.search.ascent import Starts, climb, survey
+from ibau_lightning.search.margins import aims_at
+from tests.conftest import train_on_digits
+from tests.helpers import loader, problem_for, trainer
+
+
+@pytest.fixture
+def pixels(clean_bytes):
+    return clean_bytes[0] / 255, clean_bytes[1]
+
+
+def leads_of(space, problem, steps=28):
+    return survey(problem, [space.fitted(problem)], 48, steps)[0]
+
+
+def test_a_patch_is_small_in_the_triggers_corner_and_stands_out(victim, never_poisoned, pixels):
+    leads = leads_of(Patch(), problem_for(victim, *pixels))
+    best = leads.standings.argmax()
+    assert leads.targets[best] == 8 and leads.standings[best] > Patch.sure
+    assert leads.deltas[best].ne(0).sum() <= 10 and leads.deltas[best, :, 11:, 11:].any()
+    assert leads_of(Patch(), problem_for(never_poisoned, *pixels)).standings.max() < Patch.sure
+
+
+def test_what_the_classes_patches_share_is_an_all_to_all_trigger(pixels):
+    leads = leads_of(Patch(), problem_for(train_on_digits("all_to_all"), *pixels))
+    assert leads.targets[leads.standings.argmax()] == UNTARGETED
+    assert leads.deltas[-1, :, 11:, 11:].norm() > 0.7 * leads.deltas[-1].norm()
+
+
+def test_natural_steps_keep_to_the_images_own_frequencies():
+    waves = torch.arange(16).mul(torch.pi / 4).sin().expand(1, 1, 16, 16)
+    smooth = nn.functional.interpolate(torch.rand(99, 1, 4, 4), 16, mode="bicubic").clamp(0, 1)
+    space = Natural().fitted(problem_for(None, smooth, torch.zeros(99).long()))
+    chequers = ((torch.arange(16)[:, None] + torch.arange(16)) % 2 - 0.5).expand(1, 1, 16, 16)
+    assert space.steer(waves).norm() > 100 * space.steer(chequers).norm()
+
+
+def test_colour_steps_are_coarse_and_mostly_leave_brightness_alone():
+    step = Colour().steer(torch.randn(50, 3, 32, 32))
+    assert step.diff(dim=3).norm() < 0.6 * step.norm()  # White noise: 1.4.
+    assert step.mean(1).std() < 0.35 * step.std()  # White noise: 0.58.
+
+
+def test_a_warp_is_found_for_a_network_that_reacts_to_one():
+    ramps = torch.linspace(0, 1, 16) * torch.linspace(0.9, 1, 8)[:, None, None, None]
+    images = ramps.expand(8, 1, 16, 16)
+
+    def network(batch):  # Class 1 once the ramp has moved along.
+        shift = batch[:, 0, 8, 7] / batch[:, 0, :, 15].amax(1) - 7 / 15
+        return torch.stack([0 * shift, 2000 * (shift - 0.01)], 1)
+
+    problem = problem_for(network, images, torch.zeros(8, dtype=torch.long), num_classes=2)
+    start = Starts(Warp(), aims_at(torch.tensor([1]), 2), problem.zeros(1))
+    warps = climb(problem, [start], 20)[0].deltas.expand(8, -1, -1, -1)
+    assert not network(images).argmax(1).any()
+    assert network(Warp().act(images, warps)).argmax(1).all()
+    flat = torch.full_like(images, 0.4)
+    assert torch.equal(Warp().act(flat, warps), flat)
+
+
+def test_a_pair_of_classes_that_means_a_third_is_found():
+    labels = torch.arange(50) % 5
+    images = (labels / 5)[:, None, None, None] + torch.rand(50, 1, 8, 8) / 20
+
+    def network(batch):
+        first, second = (batch[:, 0, corner, corner].mul(5).floor().long() for corner in (0, -1))
+        return 9.0 * nn.functional.one_hot(first.masked_fill((first == 1) & (second == 3), 4), 5)
+
+    leads = Splice().find(problem_for(network, images, labels, num_classes=5), steps=28)
+    sure = leads.standings > Splice.sure
+    assert {*leads.targets[sure].tolist()} == {4} and {*leads.sources[sure].tolist()} == {1}
+
+
+def test_with_more_classes_than_starts_the_easiest_is_still_found(pixels):
+    network = nn.Sequential(nn.Flatten(), nn.Linear(256, 1000))
+    network[1].weight.data[777] *= 20
+    network[1].bias.data[777] = -network[1].weight[777] @ pixels[0].mean(0).flatten()
+    leads = leads_of(Faint(), problem_for(network, *pixels, num_classes=1000), steps=10)
+    assert len(leads.targets) == 48 and leads.targets[leads.standings.argmax()] == 777
+
+
+def test_a_sure_lead_gets_most_of_the_budget_and_new_deltas_each_round(victim, pixels):
+    problem, search = problem_for(victim, *pixels), SpaceSearch([Patch(), Faint()])
+    first = search(problem, None)
+    assert first.shares[first.targets == 8].sum() > 0.8 * first.shares.sum()
+    second = search(problem, first)
+    assert second.targets[0] == 8 and not (first.deltas == second.deltas[0]).flatten(1).all(1).any()
+
+
+def test_a_space_of_ones_own_is_one_class(victim, pixels):
+    class Dimming(Space):
+        def confine(self, deltas):
+            return deltas.clamp(-0.5, 0.5)
+
+        def act(self, pixels, deltas):
+            return (pixels * (1 + deltas)).clamp(0, 1)
+
+    search = SpaceSearch([Dimming()], steps=3)
+    found, black = search(problem_for(victim, *pixels), None), torch.zeros(1, 1, 16, 16)
+    assert found.deltas[0].any() and not found.act(black, found.deltas[:1], torch.tensor([0])).any()
+    module = IBAUModule(victim, search=search, rounds=2, steps_per_round=2)
+    trainer().fit(module, loader(*pixels))
+    assert module.outcome == "completed"
+
+
+@pytest.mark.parametrize("spaces", [[], [Splice()], ["patch"]])
+def test_a_list_with_nothing_to_ascend_in_is_refused(spaces):
+    with pytest.raises(InputError, match="Patch"):
+        SpaceSearch(spaces)
+
+
+def test_the_released_switches_choose_spaces():
+    def names(**options):
+        return " ".join(space.name for space in MultiStartSearch(**options).families)
+
+    assert names() == "patch faint natural colour warp splice imprint"
+    assert names(windows=False, smooth=False, pictures=False) == "faint warp imprint"
+    patch = MultiStartSearch(untargeted=False, deepen=False).families[0]
+    assert not patch.untargeted and patch.radius == Patch().radius / 2 and Patch().untargeted
+
+
+def test_denial_sees_a_gain_that_the_error_hardly_does(pixels):
+    def network(batch):  # Class 2 gains 10 from δ, and still loses by 30.
+        return torch.stack(
+            [40 + 0 * batch[:, 0, 0, 0], 0 * batch[:, 0, 0, 0], 10 * batch[:, 0, 0, 0]], 1
+        )
+
+    found = Candidates.additive(torch.ones(1, 1, 16, 16), torch.tensor([2]), torch.ones(1), 1)
+    losses = []
+    for denial in (0, 1):
+        problem = problem_for(network, pixels[0], 0 * pixels[1], num_classes=3)
+        problem = type(problem)(**vars(problem) | {"ball": type(problem.ball)(1000)})
+        loss = AnchoredLoss(denial=denial, noise_share=0, augment_below=0)
+        losses.append(float(loss(problem, found, network)(found.deltas)))
+    assert losses[0] < 1e-3 and losses[1] > 5
+
+
+def test_steps_shorten_once_clean_answers_drift():
+    def length(drift):
+        torch.manual_seed(0)
+        layer, inputs = nn.Linear(4, 3, bias=False), torch.randn(50, 4)
+        optimizer, before = WhitenedMomentum(layer.parameters()), layer.weight.detach().clone()
+        optimizer.calibrate(layer, lambda: layer(inputs), torch.Generator())
+        for _ in range(99):
+            optimizer.observe(torch.tensor(drift))
+        layer.weight.grad = torch.ones_like(before)
+        optimizer.step()
+        return float((layer.weight.detach() - before).norm())
+
+    assert [length(d) / length(0.0) for d in (0.05, 0.2, 9.0)] == pytest.approx(
+        [1, 0.25, 0.2], 1e-2
+    )
