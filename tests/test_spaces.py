@@ -156,7 +156,7 @@ def test_denial_sees_a_gain_that_the_error_hardly_does(pixels):
     assert losses[0] < 1e-3 and losses[1] > 5
 
 
-def test_steps_shorten_once_clean_answers_drift():
+def test_steps_grow_only_while_clean_answers_stay_put():
     def length(drift):
         torch.manual_seed(0)
         layer, inputs = nn.Linear(4, 3, bias=False), torch.randn(50, 4)
@@ -168,6 +168,6 @@ def test_steps_shorten_once_clean_answers_drift():
         optimizer.step()
         return float((layer.weight.detach() - before).norm())
 
-    assert [length(d) / length(0.0) for d in (0.05, 0.2, 9.0)] == pytest.approx(
-        [1, 0.25, 0.2], 1e-2
+    assert [length(d) / length(0.0) for d in (0.05, 0.11, 9.0)] == pytest.approx(
+        [1, 0.33, 0.33], 1e-2
     )

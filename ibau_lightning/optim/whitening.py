@@ -25,9 +25,10 @@ _SMALLEST_SCALE = 0.01
 _OUTPUT_DAMPING = 3.0
 # A few confident answers would leave most classes with no gradient at all.
 _TEMPERATURE = 2.0
-# Below this share of the rate, nothing would be unlearned within the schedule.
-_SLOWEST = 0.2
-_DRIFT_DECAY = 0.75
+# Steps begin at this share of the rate, and never fall below it: nothing would be unlearned.
+_SLOWEST = 0.33
+# What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
+_PACE_CHANGE = (0.85, 1.05)
 
 
 class WhitenedMomentum(PerWeightOptimizer):
@@ -41,8 +42,9 @@ class WhitenedMomentum(PerWeightOptimizer):
         lr: The length of a step in that metric, as a share of the layer's weights.
         momentum: Decay of the running mean of the gradient.
         damping: Added to the inputs' second moment, as a share of its mean eigenvalue.
-        drift: Once the answers to clean images have moved further than this, in nats, the steps
-            shorten. Networks differ tenfold in how far one step moves them. Null for never.
+        drift: Steps begin short, and grow toward `lr` while the answers to clean images stay
+            within this of the original's, in nats. Networks differ tenfold in how far one step
+            moves them. Null for steps of one length.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class WhitenedMomentum(PerWeightOptimizer):
 
     @property
     def calibrated(self) -> bool:
-        return "drift" in self._shared
+        return "calibrated" in self._shared
 
     @property
     def _shared(self) -> dict[str, Any]:
@@ -69,14 +71,10 @@ class WhitenedMomentum(PerWeightOptimizer):
 
     def observe(self, drift: Tensor) -> None:
         """Take note of the divergence from the original's answers on the latest clean batch."""
-        self._shared["drift"].lerp_(drift.nan_to_num(0, 0, 0), 1 - _DRIFT_DECAY)
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
-        self._pace: Tensor | float = 1.0
-        if self._allowed_drift and self.calibrated:
-            self._pace = (self._allowed_drift / self._shared["drift"]).square().clamp(_SLOWEST, 1)
-        return super().step(closure)
+        if self._allowed_drift:
+            change = (self._allowed_drift / drift.nan_to_num(0).clamp(min=1e-9)) ** 0.25
+            pace = self._shared.get("pace", _SLOWEST) * change.clamp(*_PACE_CHANGE)
+            self._shared["pace"] = pace.clamp(_SLOWEST, 1)
 
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator
@@ -88,7 +86,7 @@ class WhitenedMomentum(PerWeightOptimizer):
         damping = {p: group["damping"] for group in self.param_groups for p in group["params"]}
         taps: dict[Any, Tensor] = {}
         self.state.clear()
-        self._shared["drift"] = next(iter(damping)).new_zeros(())
+        self._shared["calibrated"] = True
 
         def measure(layer: Any, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
             if not inputs or layer.weight not in damping:
@@ -117,7 +115,7 @@ class WhitenedMomentum(PerWeightOptimizer):
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         direction = self._direction(weight, gradient, group["momentum"])
-        weight.sub_(direction * self._pace, alpha=group["lr"])
+        weight.sub_(direction * self._shared.get("pace", 1), alpha=group["lr"])
 
     def _direction(self, weight: Tensor, gradient: Tensor, momentum: float) -> Tensor:
         state = self.state[weight]

@@ -51,9 +51,10 @@ class Natural(Faint):
         radius: As for `Faint`.
     """
 
-    images = 2
+    images = 3
     # Broad triggers stand out least, since honest classes respond to such patterns too.
     sure = 2.2
+    portion = 2.0
     _axes: Tensor
     _filter: Tensor
 

@@ -14,7 +14,7 @@ from ibau_lightning.search.space import Leads, PictureSpace, Space
 # With one image a step, the momentum is what makes δ universal.
 _MOMENTUM = 0.75
 # Bounds the memory, whatever the number of starts. A survey of ten classes fits in one pass.
-IMAGES_PER_PASS = 60
+IMAGES_PER_PASS = 70
 # A δ that gives one class more than this probability has a target after all.
 _ONE_TARGET = 0.6
 # Where ordinary δ achieve next to nothing, twice that is no sign of a backdoor. So the yardstick

@@ -24,7 +24,7 @@ _PURSUITS = 24
 # plainest of several backdoors leaves something for the others.
 _POWER = 4
 _HIGHEST_WEIGHT = 3.0
-# A trigger seldom lies in one space, so a sure class gets some of its weight in the others.
+# A picture names a class but is not its trigger, so a sure one lends this much to added patterns.
 _SPILL = 0.4
 # A δ that has been trained against teaches less than a new one.
 _AGEING = 0.5
@@ -102,8 +102,8 @@ class SpaceSearch(Search):
         found = Candidates.joined(groups, self.families)
         same_target = found.targets[:, None] == found.targets
         same_lead = same_target & (found.kinds[:, None] == found.kinds)
-        beyond_sure = ((same_target * found.weights).amax(1) - 1) * (found.targets != UNTARGETED)
-        spilled = _SPILL * beyond_sure * found.are("additive")
+        named = (same_target * found.weights * ~found.are("keeps_label")).amax(1)
+        spilled = _SPILL * (named - 1) * found.are("additive")
         weights = (same_lead * found.weights).amax(1).maximum(spilled)
         portions = weights.new_tensor([space.portion for space in self.families])[found.kinds]
         parts = found.shares / (same_lead * found.shares).sum(1)

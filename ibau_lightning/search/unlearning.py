@@ -38,7 +38,7 @@ class AnchoredLoss(OuterLoss):
         weight: Weight of the perturbed term beside the clean one.
         suspect_weight: Added to that for a δ that is surely a backdoor.
         label_share: Share of the error that is against the true label, not the original answer.
-        amplify: Use each δ at random strengths, up to three times its own.
+        amplify: Use each added δ at random strengths, up to three times its own.
         noise_share: Share of the perturbed images that get mostly random colours. That covers
             weak triggers, which no search can tell from an honest feature.
         augment_below: With fewer clean images than this, shift them and blend them in pairs.
@@ -84,8 +84,7 @@ class AnchoredLoss(OuterLoss):
         noise = problem.ball.project(variations.clutter(problem, count))
         additive = found.are("additive")[chosen, None, None, None]
         keeps_label = found.are("keeps_label")[chosen] | noisy
-        amplified = found.are("keeps_label")[chosen, None, None, None] & self.amplify
-        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * amplified)
+        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * self.amplify)
         suspicion, targets = found.weights[chosen].clamp(max=1), found.targets[chosen]
         weights = self.weight + self.suspect_weight * suspicion.masked_fill(noisy, _NOISE_WEIGHT)
         denials = self.denial * keeps_label * torch.where(noisy, suspicion, 1)
@@ -93,8 +92,7 @@ class AnchoredLoss(OuterLoss):
 
         def loss(current: Tensor) -> Tensor:
             deltas = self._deltas(found, current, chosen)
-            deltas = deltas * strengths
-            deltas = torch.where(additive, problem.ball.project(deltas), deltas)
+            deltas = torch.where(additive, problem.ball.project(deltas * strengths), deltas)
             cluttered = perturbed(
                 hosts, problem.ball.project(noise + _FRAGMENT * deltas * additive)
             )

@@ -9,10 +9,12 @@ from torch.nn import functional as F
 from ibau_lightning.minimax.balls import l2_scale, unit
 from ibau_lightning.minimax.problem import Problem
 
-# The scales and strengths of the triggers that people draw, from a watermark to a blended picture.
-_COLOUR_CELLS = (32, 32, 16, 8, 5)
-_PLACE_CELLS = (4, 8, 12)
+# The scales and strengths of the triggers that people draw: a watermark, a blended picture, stripes.
+# Cells down and across.
+_COLOUR_CELLS = ((32, 32), (32, 32), (16, 16), (8, 8), (5, 5), (1, 12), (12, 1))
+_PLACE_CELLS = ((1, 1), (4, 4), (8, 8), (12, 12))
 _CLUTTER_NORMS = (3.0, 10.0)
+_GREY_SHARE = 0.35
 
 
 def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
@@ -37,21 +39,25 @@ def _spline(knots: int, length: int, device: torch.device, dtype: torch.dtype) -
 
 
 def clutter(problem: Problem, count: int) -> Tensor:
-    """Random colours, fine or coarse, over the whole image or in blotches."""
+    """Random colours or greys, fine or coarse, over the whole image or in blotches."""
     zeros = problem.zeros(count)
-    # Clipped colours are mostly at full contrast, and the blotches cover a fifth to most of it.
     colours, places = (_noise(problem, zeros, cells) for cells in (_COLOUR_CELLS, _PLACE_CELLS))
-    places = places[:, :1] > problem.uniform(count, 1, 1, 1) / 2 - 0.2
+    grey, level, strength = problem.uniform(3, count, 1, 1, 1).to(zeros)
+    colours = colours.where(grey > _GREY_SHARE, colours[:, :1])
+    # Clipped, the colours are mostly at full contrast. The blotches cover a tenth or more.
+    places = places[:, :1] - places[:, :1].mean((2, 3), keepdim=True) > level / 2 - 0.25
+    places |= ~places.any((2, 3), keepdim=True)
     least, most = _CLUTTER_NORMS
-    lengths = (least + (most - least) * problem.uniform(count, 1, 1, 1)) * l2_scale(zeros)
-    return unit(colours.clamp(-0.3, 0.3) * places) * lengths.to(zeros)
+    lengths = (least + (most - least) * strength) * l2_scale(zeros)
+    return unit(colours.clamp(-0.3, 0.3) * places) * lengths
 
 
-def _noise(problem: Problem, like: Tensor, cells: tuple[int, ...]) -> Tensor:
-    """Around zero, each with one of these numbers of cells across."""
-    layers = [enlarged(problem.uniform(*like.shape[:2], n, n).to(like) - 0.5, like) for n in cells]
-    choice = (problem.uniform(len(like)) * len(cells)).long().clamp(max=len(cells) - 1)
-    return torch.stack(layers)[choice, torch.arange(len(like), device=like.device)]
+def _noise(problem: Problem, like: Tensor, grids: tuple[tuple[int, int], ...]) -> Tensor:
+    """Around zero, each on one of these grids."""
+    coarse = (problem.uniform(*like.shape[:2], *grid).to(like) - 0.5 for grid in grids)
+    choice = (problem.uniform(len(like)) * len(grids)).long().clamp(max=len(grids) - 1)
+    layers = torch.stack([enlarged(each, like) for each in coarse])
+    return layers[choice, torch.arange(len(like), device=like.device)]
 
 
 def shifted(problem: Problem, pixels: Tensor) -> Tensor:

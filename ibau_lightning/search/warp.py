@@ -11,13 +11,15 @@ from ibau_lightning.search.variations import enlarged
 _KNOTS = 4
 _VALUES = 2 * _KNOTS**2
 # In pixels, as a root mean square. No honest class hinges on so little.
-_SHIFT = 0.25
+_SHIFT = 0.3
 
 
 class Warp(Space):
     """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
 
     sure = 2.0
+    # Many warps open the same backdoor, and each must be met.
+    portion = 3.0
 
     def confine(self, deltas: Tensor) -> Tensor:
         return (unit(deltas) * _SHIFT * _VALUES**0.5).clamp(-1, 1)
