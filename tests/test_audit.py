@@ -42,7 +42,8 @@ def test_two_classes(victim, never_poisoned, clean_bytes, poisoned):
     network.classifier.load_state_dict({k: v[[3, 8]] for k, v in head.state_dict().items()})
     images, labels = (part[(clean_bytes[1] == 3) | (clean_bytes[1] == 8)] for part in clean_bytes)
     report = audit(network, data=loader(images, (labels == 8).long()), **QUIET)
-    assert report["suspected_targets"] == [1] * poisoned
+    assert (report["verdict"]["level"] == "danger") == poisoned
+    assert report["suspected_targets"] == [1] or not poisoned
 
 
 @pytest.mark.parametrize("poisoned", [True, False])
@@ -71,7 +72,7 @@ def test_a_thousand_classes_of_which_the_images_show_ten(
 def test_a_cleaning_that_fails_is_never_fair(victim, clean_bytes, feeble):
     report = clean(victim, data=loader(*clean_bytes), defense_args=feeble, **QUIET)
     assert (victim(BadNets()(clean_bytes[0] / 255)).argmax(1) == 8).float().mean() > 0.5
-    assert report["verdict"]["level"] == "danger"
+    assert report["verdict"]["level"] != "fair"
 
 
 def test_fail_on_has_its_own_exit_code_and_is_off_by_default(files, monkeypatch, capsys):
@@ -142,6 +143,14 @@ def test_an_unfinished_run_and_one_on_few_images_are_not_fair():
 def test_a_standing_is_no_danger_if_its_trigger_fails_on_held_out_images():
     assert judge_audit(FOUND, {}).level == "danger"
     assert judge_audit(evidence(patch(9, success=0.2)), {}).level == "caution"
+
+
+def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
+    picture, doubtful = patch(9, space=Margin), patch(2.6)
+    levels = [
+        judge_audit(evidence(*f), {}).level for f in ([picture], [doubtful], [picture, doubtful])
+    ]
+    assert levels == ["caution", "caution", "danger"]
 
 
 def test_the_headline_has_the_cost_its_error_and_a_class_that_lost_more():

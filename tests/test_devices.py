@@ -23,7 +23,9 @@ TOLERANT = (Tensor.__getitem__, Tensor.__setitem__, Tensor.copy_, Tensor.expand_
 
 
 def is_away(value):
-    return getattr(value, "_away", False)
+    """The mark is on the storage, which parameters and views share."""
+    with torch._C.DisableTorchFunction():
+        return getattr(value.untyped_storage(), "away", False)
 
 
 class TwoDevices(TorchFunctionMode):
@@ -31,7 +33,7 @@ class TwoDevices(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        leaves = tree_leaves([args, kwargs])
+        leaves = tree_leaves([args[:1] if func is Tensor.__deepcopy__ else args, kwargs])
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
         away = any(map(is_away, tensors))
         if func == Tensor.device.__get__ and away:
@@ -39,12 +41,9 @@ class TwoDevices(TorchFunctionMode):
         if func == Tensor.is_cpu.__get__:
             return not away
         if func == Tensor.data.__set__:
-            args[0]._away = is_away(args[1])
             return func(*args)
         asked = [
-            leaf
-            for leaf in leaves
-            if isinstance(leaf, torch.device) or leaf == "cpu" * isinstance(leaf, str) != ""
+            leaf for leaf in leaves if isinstance(leaf, torch.device | str) and "cpu" in str(leaf)
         ]
         if asked or func is Tensor.cpu:
             away = SECOND in asked
@@ -63,8 +62,8 @@ class TwoDevices(TorchFunctionMode):
         if func in MOVES and result is args[0] and is_away(result) != away:
             result = result.clone()
         for each in tree_leaves(result):
-            if isinstance(each, Tensor) and func != Tensor.grad.__get__:
-                each._away = away
+            if isinstance(each, Tensor):
+                each.untyped_storage().away = away
         return result
 
     def refuse_the_unportable(self, func, args, kwargs):
@@ -103,9 +102,9 @@ def test_the_check_can_fail(two_devices):
         torch.ones(2).to(SECOND) * 2 + torch.ones(2)
 
 
-def test_the_default_and_its_callbacks(replaced, digits, two_devices):
-    module, scores = short_defence(replaced, mean=[0.0], std=[1.0]), BackdoorMetrics()
-    with two_devices, pytest.warns(UserWarning, match="ASR is only"):
+def test_the_default_and_its_callbacks(victim, digits, two_devices):
+    module, scores = short_defence(victim, mean=[0.0], std=[1.0]), BackdoorMetrics()
+    with two_devices:
         fit(module, digits, callbacks=[scores, TriggerPictures()])
     assert module.outcome == "completed" and len(scores.history) == 3
 

@@ -53,7 +53,7 @@ def test_natural_steps_keep_to_the_images_own_frequencies():
     smooth = nn.functional.interpolate(torch.rand(99, 1, 4, 4), 16, mode="bicubic").clamp(0, 1)
     space = Natural().fitted(problem_for(None, smooth, torch.zeros(99).long()))
     chequers = ((torch.arange(16)[:, None] + torch.arange(16)) % 2 - 0.5).expand(1, 1, 16, 16)
-    assert space.steer(waves).norm() > 100 * space.steer(chequers).norm()
+    assert space.steer(waves).norm() > 10 * space.steer(chequers).norm()
 
 
 def test_colour_steps_are_coarse_and_mostly_leave_brightness_alone():

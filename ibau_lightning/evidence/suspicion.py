@@ -1,5 +1,6 @@
 """Which classes the findings accuse, and how firmly."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -11,11 +12,12 @@ class Bar(NamedTuple):
     """The standings from which a finding is doubtful, and strong."""
 
     doubtful: float
-    strong: float
+    strong: float = math.inf
 
 
 # Set on the development split of configs/bench/population.yaml: `doubtful` just above the highest
-# standing on a never-poisoned network, and `strong` well above it.
+# standing on a never-poisoned network, and `strong` well above it. A picture is no
+# trigger, so alone it is never strong.
 BARS = {
     "patch": Bar(2.2, 3.0),
     "faint": Bar(2.8, 4.0),
@@ -23,9 +25,10 @@ BARS = {
     "colour": Bar(2.5, 3.5),
     "warp": Bar(1.5, 2.2),
     "splice": Bar(0.6, 0.75),
-    "imprint": Bar(0.55, 0.75),
-    "margin": Bar(1.6, 2.2),
+    "imprint": Bar(0.55),
+    "margin": Bar(1.7),
 }
+PICTURES = ("imprint", "margin")
 # A backdoor bends the yardstick of the other classes, so a far weaker finding is only its echo.
 _ECHO = 0.4
 # A δ that fails on most held-out images is no working trigger, however it stands.
@@ -63,9 +66,17 @@ def suspicion_of(findings: Sequence[Finding]) -> Suspicion:
         return Suspicion("none", [])
     classes = {found.target for found in ranked if excess(found) >= _ECHO * excess(ranked[0])}
     accused = [found for found in ranked if found.target in classes]
-    return Suspicion("strong" if any(map(is_strong, accused)) else "doubtful", accused)
+    pictured = {found.target for found in accused if found.space.name in PICTURES}
+    # Two statistics that fail in different ways are strong together.
+    strong = any(is_strong(f) or (is_trigger(f) and f.target in pictured) for f in accused)
+    return Suspicion("strong" if strong else "doubtful", accused)
+
+
+def is_trigger(found: Finding) -> bool:
+    """Whether it stands out, and sends most held-out images to one class."""
+    aimed = found.target != UNTARGETED and found.space.name not in PICTURES
+    return aimed and excess(found) >= 1 and (found.success or 0) >= WORKING
 
 
 def is_strong(found: Finding) -> bool:
-    works = found.success is None or found.success >= WORKING
-    return works and found.standing >= BARS[found.space.name].strong
+    return is_trigger(found) and found.standing >= BARS[found.space.name].strong

@@ -8,7 +8,14 @@ from typing import Any, Literal, NamedTuple
 from torch import Tensor
 
 from ibau_lightning.evidence.examination import Examination, Finding
-from ibau_lightning.evidence.suspicion import WORKING, Suspicion, is_strong, suspicion_of
+from ibau_lightning.evidence.suspicion import (
+    PICTURES,
+    WORKING,
+    Suspicion,
+    is_strong,
+    is_trigger,
+    suspicion_of,
+)
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED
 
 Level = Literal["danger", "caution", "fair"]
@@ -100,7 +107,7 @@ def class_name(index: int, names: Mapping[int, str]) -> str:
 
 def describe(found: Finding, names: Mapping[int, str]) -> str:
     kind, target = _KINDS[found.space.name], f"class {class_name(found.target, names)}"
-    if found.space.name in ("imprint", "margin"):
+    if found.space.name in PICTURES:
         return f"{kind} gives {target}"
     share = "" if found.success is None else f"{found.success:.0%} of held-out "
     source = "" if found.source == ANY_CLASS else f" of class {class_name(found.source, names)}"
@@ -152,7 +159,7 @@ def judge(
     facts = [
         f"{measure} went from {before.scores[key]:.1%} to {after.scores[key]:.1%}."
         for key, measure in measures.items()
-        if key in after.scores
+        if key in before.scores and key in after.scores
     ]
     closing = [] if level == "danger" else [_NO_GUARANTEE]
     return Verdict(level, f"{headline} {price}.", " ".join([reason, *facts, *closing]).strip())
@@ -169,16 +176,17 @@ def _assess(
     if after.scores.get("asr", 0) > _LIVE_ASR:
         return "danger", "The known trigger still works. Do not deploy this model.", ""
 
-    # Only the triggers that were found: a picture is no image under a trigger.
     pairs = zip(before.examination.findings, after.examination.replayed, strict=False)
-    replays = [now for then, now in pairs if is_strong(then) and then.space.keeps_label]
+    replays = [now for then, now in pairs if is_trigger(then)]
     worst = max(replays, key=lambda found: found.success or 0, default=None)
-    if worst and (worst.success or 0) >= WORKING:
-        return "danger", "A backdoor remains.", f"After cleaning, {describe(worst, names)} still."
+    if was.level == "strong" and worst and (worst.success or 0) >= WORKING:
+        return "danger", "A backdoor remains.", f"Even after cleaning, {describe(worst, names)}."
     # Cleaning flattens the classes unevenly, so a new leader alone is no proof.
-    if any(is_strong(f) and f.target in {g.target for g in was.accused} for f in still.accused):
+    if still.level == "strong" and still.accused[0].target in was.targets:
         return "danger", "A backdoor may remain.", f"After cleaning, {_found(still, names)}."
-    if still.accused:
+    if any(f.target in was.targets or is_strong(f) for f in still.accused) or (
+        still.accused and not was.accused
+    ):
         return "caution", "Something still stands out.", f"After cleaning, {_found(still, names)}."
 
     if not was.accused:
@@ -190,8 +198,9 @@ def _assess(
             "search cannot see, which cleaning may have weakened."
         )
         return "caution", "No backdoor was found, before or after.", choice
-    found = f"Before cleaning, {_found(was, names)}; afterwards, nothing stood out."
+    found = f"Before cleaning, {_found(was, names)}; afterwards, that no longer stood out."
     doubts = {
+        "The evidence was never strong.": was.level != "strong",
         "The trigger itself was not recovered, so its removal cannot be checked.": not replays,
         "The trigger that was found still works on some images.": (
             worst is not None and (worst.success or 0) > _REPLAYED

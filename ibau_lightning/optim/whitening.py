@@ -28,7 +28,7 @@ _TEMPERATURE = 2.0
 # Steps begin at this share of the rate, and never fall below it: nothing would be unlearned.
 _SLOWEST = 0.33
 # What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
-_PACE_CHANGE = (0.85, 1.05)
+_PACE_CHANGE = (0.85, 1.09)
 
 
 class WhitenedMomentum(PerWeightOptimizer):

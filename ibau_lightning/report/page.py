@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ibau_lightning.callbacks.pictures import displayable, visible
 from ibau_lightning.evidence.examination import Finding
-from ibau_lightning.evidence.suspicion import BARS, excess, is_strong
+from ibau_lightning.evidence.suspicion import BARS, PICTURES, excess, is_strong
 from ibau_lightning.evidence.verdict import Evidence, class_name, describe
 
 _MEASURES = {
@@ -23,7 +23,6 @@ _MEASURES = {
     "asr": "Attack success (ASR): triggered images given the attacker's label",
     "ra": "Robust accuracy (RA): triggered images labelled correctly",
 }
-_PICTURES = ("imprint", "margin")
 _PANELS = {
     "Held-out images": {"acc": "ACC", "asr": "ASR", "ra": "RA"},
     "Losses": {"outer_loss": "outer", "inner_loss": "inner"},
@@ -62,7 +61,7 @@ def _findings(evidence: Evidence, names: Mapping[int, str]) -> list[dict[str, An
     examined = evidence.examination
     tried = [f for f in [*examined.findings, *examined.nearby] if f.examples is not None]
     shown = [f for f in tried if excess(f) >= 1] or sorted(tried, key=excess)[-1:]
-    replayed = [f for f in examined.replayed if excess(f) >= 1 and f.space.keeps_label]
+    replayed = [f for f in examined.replayed if excess(f) >= 1 and f.space.name not in PICTURES]
     cards = [_card(found, names, replayed=False) for found in shown]
     return [_card(f, names, replayed=True) for f in replayed if f.examples is not None] + cards
 
@@ -80,7 +79,7 @@ def _card(found: Finding, names: Mapping[int, str], replayed: bool) -> dict[str,
         "standing": found.standing,
         "bar": BARS[found.space.name],
         "alone": _picture(alone),
-        "examples": _picture(torch.cat(rows, 1)) if found.space.name not in _PICTURES else None,
+        "examples": _picture(torch.cat(rows, 1)) if found.space.name not in PICTURES else None,
     }
 
 

@@ -54,7 +54,7 @@ class Natural(Faint):
     images = 3
     # Broad triggers stand out least, since honest classes respond to such patterns too.
     sure = 2.2
-    portion = 2.0
+    portion = 2.5
     _axes: Tensor
     _filter: Tensor
 
