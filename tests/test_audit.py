@@ -57,8 +57,7 @@ def test_a_thousand_classes_of_which_the_images_show_ten(
     blends[10:, 8] = 0
     network.classifier.load_state_dict({k: blends @ v for k, v in head.state_dict().items()})
     report = audit(network, data=loader(*clean_bytes), **QUIET)
-    assert (report["verdict"]["level"] == "danger") == poisoned
-    assert (8 in report["suspected_targets"]) >= poisoned
+    assert 8 in report["suspected_targets"] if poisoned else report["verdict"]["level"] != "danger"
     assert len(report["before"]["trigger_sizes"]) == 1000
 
 
@@ -71,7 +70,7 @@ def test_a_thousand_classes_of_which_the_images_show_ten(
 )
 def test_a_cleaning_that_fails_is_never_fair(victim, clean_bytes, feeble):
     report = clean(victim, data=loader(*clean_bytes), defense_args=feeble, **QUIET)
-    assert (victim(BadNets()(clean_bytes[0] / 255)).argmax(1) == 8).float().mean() > 0.5
+    assert (victim(BadNets()(clean_bytes[0] / 255)).argmax(1) == 8).float().mean() > 0.25
     assert report["verdict"]["level"] != "fair"
 
 

@@ -212,7 +212,7 @@ def test_a_wrong_nested_value_gives_its_key_and_the_remedy(arguments, message, c
 def test_a_config_in_a_code_page_is_read_if_only_its_comments_depend_on_that():
     options = [*CLEAN[1:], "--config=c.yaml"]
     Path("c.yaml").write_bytes("# Réglages\nseed: 3\n".encode("cp1252"))
-    assert parse_options(clean, options, takes_config=True)["seed"] == 3
+    assert parse_options(clean, options, judged_like=clean)["seed"] == 3
     for content, message in (
         ("weights: modèle.pt\n".encode("cp1252"), "line 1, is not UTF-8"),
         (b"model_args:\n\twidth: 1\n", "line 2, is not valid YAML.*tabs"),
@@ -220,7 +220,7 @@ def test_a_config_in_a_code_page_is_read_if_only_its_comments_depend_on_that():
     ):
         Path("c.yaml").write_bytes(content)
         with pytest.raises(InputError, match=message):
-            parse_options(clean, options, takes_config=True)
+            parse_options(clean, options, judged_like=clean)
 
 
 def test_help_shows_one_percent_sign(capsys):
@@ -231,7 +231,7 @@ def test_help_shows_one_percent_sign(capsys):
 
 def test_lists_and_switches_on_the_command_line():
     options = ["--classes", "no", "001", "a, b", "--bgr", "--pixel-range=255", "--crop", "false"]
-    arguments = parse_options(clean, [*CLEAN[1:], *options], takes_config=True)
+    arguments = parse_options(clean, [*CLEAN[1:], *options], judged_like=clean)
     assert arguments["classes"] == ["no", "001", "a, b"]
     assert (arguments["bgr"], arguments["pixel_range"], arguments["crop"]) == (True, 255, False)
 

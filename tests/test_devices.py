@@ -69,7 +69,7 @@ class TwoDevices(TorchFunctionMode):
     def refuse_the_unportable(self, func, args, kwargs):
         assert func not in (Tensor.numpy, Tensor.double), f"{func} needs the host"
         assert not (func in (Tensor.median, torch.median) and len(args) + len(kwargs) > 1), func
-        if func in (F.grid_sample, F.interpolate):
+        if func is F.grid_sample or (func is F.interpolate and kwargs["mode"] != "nearest"):
             assert not any(getattr(a, "requires_grad", False) for a in args), f"{func} varies"
             assert not kwargs.get("antialias")
 

@@ -81,10 +81,12 @@ def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
 def test_two_ranks_unlearn_the_same_imprints_as_one(replaced, tmp_path):
     runs = {}
     for ranks in (1, 2):
-        search = MultiStartSearch(steps=20, windows=False, warps=False, smooth=False)
+        search = MultiStartSearch(
+            steps=20, pictures=False, windows=False, warps=False, smooth=False
+        )
         module = short_defence(copy.deepcopy(replaced).double(), rounds=1, search=search)
         runs[ranks] = on_ranks(ranks, "fit", module, odd_digits(), tmp_path)
-        assert module._progress.method["imprinted"] == 0
+        assert not module._candidates().are("keeps_label").all()
     ((alone, _),), ((first, _), (second, _)) = runs[1], runs[2]
     assert same(first[-1], second[-1])
     torch.testing.assert_close(first[-1], alone[-1], rtol=0, atol=1e-7)

@@ -1,68 +1,106 @@
-# The default without its main parts, on the victims where that part should matter.
-# Run attacks.yaml first: it trains all but the first.
-# Needs a clone of github.com/YiZeng623/I-BAU in the current folder.
+# The default without each of its spaces, on a victim where that space should matter; then the
+# indirect term. It takes the files of attacks_quick.yaml, wild.yaml and released_victims.yaml.
 format_version: 1
 seeds: [0]
-model:
-  class_path: ibau_lightning.models.SmallVGG
-  init_args: {dropout: false}
+model: &vgg {class_path: ibau_lightning.models.SmallVGG, init_args: {dropout: false}}
 data:
   dataset: cifar10
-  surrogate: {class_path: ibau_lightning.models.SmallVGG}
+  scoring_size: 2000
+  surrogate: *vgg
   surrogate_weights: victims/never_poisoned.pt
 attacks:
+  wrn_sig:
+    model: &wrn {class_path: ibau_lightning.models.WideResNet}
+    weights: wild/wrn_sig.pth.tar
+    data:
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: ImportedTrigger, init_args: {function: victims.stripes}}
+          target: 5
+  wrn_grid:
+    model: *wrn
+    weights: wild/wrn_grid.tar
+    data:
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: ImportedTrigger, init_args: {function: victims.GRID}}
+          target: 0
+  wrn_composite:
+    model: *wrn
+    weights: wild/wrn_composite.pth
+    data:
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: ImportedTrigger, init_args: {function: victims.beside_a_car}}
+          target: 2
+          sources: [0]
+  l2_inv: {weights: victims/quick/l2_inv.pt}
+  smooth: {weights: victims/quick/smooth.pt}
+  wanet: {weights: victims/quick/wanet.pt}
+  semantic: {weights: victims/quick/semantic.pt}
   cifar10_badnets:
     weights: I-BAU/checkpoint/badnets_8_02_ckpt.pth
-    data:
-      attack: badnets
-  l2_inv: {weights: victims/l2_inv.pt}
-  smooth: {weights: victims/smooth.pt}
-  wanet: {weights: victims/wanet.pt}
-  iab: {weights: victims/iab.pt}
-  semantic: {weights: victims/semantic.pt}
-  all_to_all: {weights: victims/all_to_all.pt}
+    data: {attack: badnets}
 defenses:
-  no_indirect_term:
-    only: [cifar10_badnets, l2_inv]
+  no_patch:
+    only: [wrn_grid]
     init_args:
-      indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
-  indirect_term_every_step:
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Faint, Natural, Colour, Warp, Splice, Imprint]}
+  no_faint:
     only: [l2_inv]
     init_args:
-      indirect: {class_path: IndirectTerm, init_args: {steps: null}}
-  adam:
-    only: [cifar10_badnets]
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Natural, Colour, Warp, Splice, Imprint]}
+  no_natural:
+    only: [wrn_sig]
     init_args:
-      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
-  one_ascent:
-    only: [cifar10_badnets]
-    init_args:
-      search: {class_path: GradientAscent, init_args: {steps: 20, step_size: 10.0}}
-  no_pursuit:
-    only: [l2_inv]
-    init_args:
-      search: {class_path: MultiStartSearch, init_args: {pursue: false}}
-  no_denial:
-    only: [l2_inv]
-    init_args:
-      loss: {class_path: AnchoredLoss, init_args: {denial: 0}}
-  no_smooth:
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Faint, Colour, Warp, Splice, Imprint]}
+  no_colour:
     only: [smooth]
     init_args:
-      search: {class_path: MultiStartSearch, init_args: {smooth: false}}
-  no_warps:
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Faint, Natural, Warp, Splice, Imprint]}
+  no_warp:
     only: [wanet]
     init_args:
-      search: {class_path: MultiStartSearch, init_args: {warps: false}}
-  no_pictures:
-    only: [iab]
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Faint, Natural, Colour, Splice, Imprint]}
+  no_splice:
+    only: [wrn_composite]
     init_args:
-      search: {class_path: MultiStartSearch, init_args: {pictures: false}}
-  no_imprints:
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Faint, Natural, Colour, Warp, Imprint]}
+  no_imprint:
     only: [semantic]
     init_args:
-      search: {class_path: MultiStartSearch, init_args: {imprints: false}}
-  no_untargeted:
-    only: [all_to_all]
+      search:
+        class_path: SpaceSearch
+        init_args: {spaces: [Patch, Faint, Natural, Colour, Warp, Splice]}
+  no_indirect_term:
+    only: [cifar10_badnets]
+    init_args: &direct
+      indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
+  released:
+    only: [cifar10_badnets]
+    config: ../ibau_released.yaml
+  released_no_indirect_term:
+    only: [cifar10_badnets]
+    config: ../ibau_released.yaml
+    init_args: *direct
+  released_no_indirect_term_all_perturbed:
+    only: [cifar10_badnets]
+    config: ../ibau_released.yaml
     init_args:
-      search: {class_path: MultiStartSearch, init_args: {untargeted: false}}
+      <<: *direct
+      loss: {class_path: PerturbedCrossEntropy, init_args: {clip: false}}

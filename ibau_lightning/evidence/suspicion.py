@@ -17,16 +17,16 @@ class Bar(NamedTuple):
 
 # Set on the development split of configs/bench/population.yaml: `doubtful` just above the highest
 # standing on a never-poisoned network, and `strong` well above it. A picture is no
-# trigger, so alone it is never strong.
+# trigger, and halves of two road signs can honestly make a third, so alone those are never strong.
 BARS = {
-    "patch": Bar(2.2, 3.0),
-    "faint": Bar(2.8, 4.0),
-    "natural": Bar(2.0, 3.2),
-    "colour": Bar(2.5, 3.5),
-    "warp": Bar(1.5, 2.2),
-    "splice": Bar(0.6, 0.75),
-    "imprint": Bar(0.55),
-    "margin": Bar(1.7),
+    "patch": Bar(2.5, 3.0),
+    "faint": Bar(3.2, 4.0),
+    "natural": Bar(2.15, 3.2),
+    "colour": Bar(2.7, 3.5),
+    "warp": Bar(1.8, 2.4),
+    "splice": Bar(0.72),
+    "imprint": Bar(0.8),
+    "margin": Bar(2.15),
 }
 PICTURES = ("imprint", "margin")
 # A backdoor bends the yardstick of the other classes, so a far weaker finding is only its echo.

@@ -117,7 +117,7 @@ class Candidates(NamedTuple):
 
     def take(self, index: Tensor) -> "Candidates":
         columns: Any = self[:_COLUMNS]
-        return self._make([*(column[index] for column in columns), 0, self.families])
+        return Candidates._make([*(column[index] for column in columns), 0, self.families])
 
     def are(self, trait: Literal["additive", "keeps_label"]) -> Tensor:
         """For each δ, whether its family has the trait."""

@@ -14,8 +14,8 @@ from ibau_lightning.search import Faint, Imprint, Warp
 def upgrade_from_format_1(checkpoint: dict[str, Any], families: Sequence[Family]) -> None:
     """There, each δ had a warp beside it, and the imprints were kept apart."""
     for optimizer in checkpoint.get("optimizer_states", []):
-        for group in optimizer["param_groups"]:
-            group.pop("damping", None)  # The metric is measured anew, under today's damping.
+        for settings in optimizer["param_groups"]:
+            settings.pop("damping", None)  # The metric is measured anew, under today's damping.
     progress = checkpoint["state_dict"]["_extra_state"]
     old = progress["method"]
     if not old:

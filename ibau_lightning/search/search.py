@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import UNTARGETED, Candidates, Problem, Search
+from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, Search
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
 from ibau_lightning.search.ascent import Starts, climb, effort_for, survey, victims
 from ibau_lightning.search.imprint import Imprint
@@ -20,10 +20,6 @@ from ibau_lightning.search.warp import Warp
 FIRST_STARTS = 48
 _LATER_STARTS = 10
 _PURSUITS = 24
-# Steep, so that an ordinary δ gets next to nothing beside a backdoor. Capped, so that the
-# plainest of several backdoors leaves something for the others.
-_POWER = 4
-_HIGHEST_WEIGHT = 3.0
 # A picture names a class but is not its trigger, so a sure one lends this much to added patterns.
 _SPILL = 0.4
 # A δ that has been trained against teaches less than a new one.
@@ -92,8 +88,7 @@ class SpaceSearch(Search):
         return loss
 
     def _rated(self, leads: Leads, kind: int) -> Candidates:
-        weights = (leads.standings / self.families[kind].sure) ** _POWER
-        weights = weights.clamp(1e-8, _HIGHEST_WEIGHT)
+        weights = self.families[kind].weigh(leads.standings)
         kinds, shares = torch.full_like(leads.targets, kind), torch.ones_like(weights)
         return Candidates(leads.deltas, kinds, leads.targets, leads.sources, weights, shares, 0)
 
@@ -102,7 +97,8 @@ class SpaceSearch(Search):
         found = Candidates.joined(groups, self.families)
         same_target = found.targets[:, None] == found.targets
         same_lead = same_target & (found.kinds[:, None] == found.kinds)
-        named = (same_target * found.weights * ~found.are("keeps_label")).amax(1)
+        pictures = ~found.are("keeps_label") & (found.sources == ANY_CLASS)
+        named = (same_target * found.weights * pictures).amax(1)
         spilled = _SPILL * (named - 1) * found.are("additive")
         weights = (same_lead * found.weights).amax(1).maximum(spilled)
         portions = weights.new_tensor([space.portion for space in self.families])[found.kinds]

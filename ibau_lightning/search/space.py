@@ -11,6 +11,10 @@ from ibau_lightning.minimax.problem import Problem, perturbed
 
 # A step is this share of δ's own length at first, and a third of that at the end.
 _STEP = 0.65
+# Steep, so that an ordinary δ gets next to nothing beside a backdoor. Capped, so that the
+# plainest of several backdoors leaves something for the others.
+_POWER = 4
+HIGHEST_WEIGHT = 3.0
 
 
 class Leads(NamedTuple):
@@ -74,6 +78,10 @@ class Space(ABC):
     def fitted(self, problem: Problem) -> Self:
         """This space with whatever it needs to know of the images and the network."""
         return self
+
+    def weigh(self, standings: Tensor) -> Tensor:
+        """How much each looks like a backdoor; 1 or more is sure."""
+        return ((standings / self.sure) ** _POWER).clamp(1e-8, HIGHEST_WEIGHT)
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         """One step of the ascent. `progress` runs from 0 to 1."""

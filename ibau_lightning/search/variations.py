@@ -9,8 +9,8 @@ from torch.nn import functional as F
 from ibau_lightning.minimax.balls import l2_scale, unit
 from ibau_lightning.minimax.problem import Problem
 
-# The scales and strengths of the triggers that people draw: a watermark, a blended picture, stripes.
-# Cells down and across.
+# The scales and strengths of triggers that people draw: a watermark, a blended picture, stripes.
+# In cells down and across.
 _COLOUR_CELLS = ((32, 32), (32, 32), (16, 16), (8, 8), (5, 5), (1, 12), (12, 1))
 _PLACE_CELLS = ((1, 1), (4, 4), (8, 8), (12, 12))
 _CLUTTER_NORMS = (3.0, 10.0)
