@@ -145,7 +145,7 @@ def test_a_standing_is_no_danger_if_its_trigger_fails_on_held_out_images():
 
 
 def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
-    picture, doubtful = patch(9, space=Margin), patch(2.6)
+    picture, doubtful = patch(9, space=Margin), patch(2.2)
     levels = [
         judge_audit(evidence(*f), {}).level for f in ([picture], [doubtful], [picture, doubtful])
     ]

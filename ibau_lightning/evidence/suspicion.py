@@ -19,7 +19,7 @@ class Bar(NamedTuple):
 # standing on a never-poisoned network, and `strong` well above it. A picture is no
 # trigger, and halves of two road signs can honestly make a third, so alone those are never strong.
 BARS = {
-    "patch": Bar(2.5, 3.0),
+    "patch": Bar(2.0, 2.5),
     "faint": Bar(3.2, 4.0),
     "natural": Bar(2.15, 3.2),
     "colour": Bar(2.7, 3.5),
@@ -29,6 +29,8 @@ BARS = {
     "margin": Bar(2.15),
 }
 PICTURES = ("imprint", "margin")
+# Any wrong class is easier to reach than a given one.
+_UNTARGETED_HANDICAP = 1.3
 # A backdoor bends the yardstick of the other classes, so a far weaker finding is only its echo.
 _ECHO = 0.4
 # A δ that fails on most held-out images is no working trigger, however it stands.
@@ -57,7 +59,8 @@ class Suspicion(NamedTuple):
 
 def excess(found: Finding) -> float:
     """Its standing as a multiple of the doubtful one."""
-    return found.standing / BARS[found.space.name].doubtful
+    handicap = _UNTARGETED_HANDICAP if found.target == UNTARGETED else 1
+    return found.standing / BARS[found.space.name].doubtful / handicap
 
 
 def suspicion_of(findings: Sequence[Finding]) -> Suspicion:

@@ -217,8 +217,8 @@ def _assess(
 
 
 def _found(suspicion: Suspicion, names: Mapping[int, str]) -> str:
-    """The best finding for each of the first few suspects."""
-    best = {found.target: found for found in reversed(suspicion.accused)}
+    """For each of the first few suspects its best trigger, or else its best finding."""
+    best = {found.target: found for found in sorted(suspicion.accused[::-1], key=is_trigger)}
     order = dict.fromkeys(found.target for found in suspicion.accused)
     return ", and ".join(describe(best[target], names) for target in [*order][:3])
 

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from PIL import Image
 from torch import Tensor
+from torch.nn import functional as F
 
 from ibau_lightning.callbacks.pictures import displayable, visible
 from ibau_lightning.evidence.examination import Finding
@@ -72,7 +73,7 @@ def _card(found: Finding, names: Mapping[int, str], replayed: bool) -> dict[str,
     change = visible(found.examples[1, 0] - found.examples[0, 0])
     alone = visible(delta) if found.space.additive else change if found.space.keeps_label else delta
     status = "strong" if is_strong(found) else "doubtful" if excess(found) >= 1 else "ordinary"
-    rows = [torch.cat([*row], 2) for row in found.examples]
+    rows = [torch.cat([*row], 2) for row in F.pad(found.examples, (1, 0, 0, 1), value=1)]
     return {
         "text": describe(found, names),
         "status": "replayed" if replayed else status,
