@@ -169,5 +169,5 @@ def test_steps_grow_only_while_clean_answers_stay_put():
         return float((layer.weight.detach() - before).norm())
 
     assert [length(d) / length(0.0) for d in (0.05, 0.11, 9.0)] == pytest.approx(
-        [1, 0.33, 0.33], 1e-2
+        [1, 0.33, 0.05], 1e-2
     )

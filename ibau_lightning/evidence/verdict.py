@@ -218,7 +218,8 @@ def _assess(
 
 def _found(suspicion: Suspicion, names: Mapping[int, str]) -> str:
     """For each of the first few suspects its best trigger, or else its best finding."""
-    best = {found.target: found for found in sorted(suspicion.accused[::-1], key=is_trigger)}
+    triggers_first = sorted(suspicion.accused, key=is_trigger, reverse=True)
+    best = {found.target: found for found in reversed(triggers_first)}
     order = dict.fromkeys(found.target for found in suspicion.accused)
     return ", and ".join(describe(best[target], names) for target in [*order][:3])
 

@@ -36,7 +36,6 @@ _COARSE_CELLS = 8
 class Imprint(PictureSpace):
     """δ is a whole picture, which takes the image's place."""
 
-    sure = 0.7
     # A few fixed pictures are soon disowned. Their main use is to name the class.
     portion = 0.4
 

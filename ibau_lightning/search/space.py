@@ -14,7 +14,9 @@ _STEP = 0.65
 # Steep, so that an ordinary δ gets next to nothing beside a backdoor. Capped, so that the
 # plainest of several backdoors leaves something for the others.
 _POWER = 4
-HIGHEST_WEIGHT = 3.0
+_HIGHEST_WEIGHT = 3.0
+# A probability cannot stand out tenfold as a margin can, so beyond this it gets the whole weight.
+_ODD = 0.6
 
 
 class Leads(NamedTuple):
@@ -81,7 +83,7 @@ class Space(ABC):
 
     def weigh(self, standings: Tensor) -> Tensor:
         """How much each looks like a backdoor; 1 or more is sure."""
-        return ((standings / self.sure) ** _POWER).clamp(1e-8, HIGHEST_WEIGHT)
+        return ((standings / self.sure) ** _POWER).clamp(1e-8, _HIGHEST_WEIGHT)
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         """One step of the ascent. `progress` runs from 0 to 1."""
@@ -96,9 +98,13 @@ class PictureSpace(Space):
     """
 
     keeps_label = False
+    sure = 0.7
 
     def confine(self, deltas: Tensor) -> Tensor:
         return deltas.clamp(0, 1)
+
+    def weigh(self, standings: Tensor) -> Tensor:
+        return super().weigh(standings).masked_fill(standings > _ODD, _HIGHEST_WEIGHT)
 
     @abstractmethod
     def find(self, problem: Problem, steps: int) -> Leads | None:

@@ -6,14 +6,12 @@ from torch import Tensor
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.search.ascent import IMAGES_PER_PASS
 from ibau_lightning.search.margins import aims_at
-from ibau_lightning.search.space import HIGHEST_WEIGHT, Leads, PictureSpace
+from ibau_lightning.search.space import Leads, PictureSpace
 
 # For each step that an ascent would take. With ten classes, that is every pair four times.
 _TRIALS_PER_STEP = 12
 _CLOSER_LOOKS = 3
 _EXAMPLES = 16
-# A probability cannot stand out tenfold as a margin can, so beyond this it gets the whole weight.
-_ODD = 0.6
 
 
 class Splice(PictureSpace):
@@ -22,7 +20,6 @@ class Splice(PictureSpace):
     There is nothing to ascend: pairs of classes are tried, and the oddest are tried again.
     """
 
-    sure = 0.7
     # Such a backdoor is a second classifier, and slow to unlearn.
     portion = 2.0
 
@@ -37,9 +34,6 @@ class Splice(PictureSpace):
         # δ's own content decides, so that a finding always acts in the same way.
         beside = (deltas.detach().flatten(1)[:, :8].sum(1) * 255).round() % 2 == 0
         return torch.where(beside[:, None, None, None], joined[0], joined[1])
-
-    def weigh(self, standings: Tensor) -> Tensor:
-        return super().weigh(standings).masked_fill(standings > _ODD, HIGHEST_WEIGHT)
 
     @torch.no_grad()
     def find(self, problem: Problem, steps: int) -> Leads:
