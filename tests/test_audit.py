@@ -95,7 +95,7 @@ def test_the_widest_margin_singles_out_an_outsized_class(clean_bytes):
     assert leads.targets[leads.standings > 3].tolist() == [6]
 
 
-def patch(standing, success=0.9, target=0, space=Patch):
+def patch(standing, success=1.0, target=0, space=Patch):
     return Finding(space(), target, -1, standing, torch.zeros(1), success=success)
 
 
@@ -112,6 +112,7 @@ FOUND, GONE = evidence(patch(9)), evidence(patch(1), replayed=[patch(9, 0.01)])
     ("before", "after", "level"),
     [
         (FOUND, GONE, "fair"),
+        (evidence(patch(9, success=0.8)), GONE, "caution"),
         (FOUND, evidence(patch(1), replayed=[patch(9, 0.8)]), "danger"),
         (FOUND, evidence(patch(1), replayed=[patch(9, 0.3)]), "caution"),
         (FOUND, evidence(patch(9), replayed=[patch(9, 0.01)]), "danger"),

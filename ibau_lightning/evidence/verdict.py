@@ -22,6 +22,8 @@ Level = Literal["danger", "caution", "fair"]
 _LIVE_ASR = 0.1
 # With fewer, cleaning fits the images and not the trigger, and the search is as blind as it is.
 _FEWEST_TRUSTED = 200
+# A δ that worked less often than a real trigger does is only a fragment of one.
+_RECOVERED = 0.95
 # A found trigger that still misleads this share of images has not been unlearned.
 _REPLAYED = 0.1
 # A class is named if it lost this much more than the rest, and three standard errors too.
@@ -176,7 +178,7 @@ def _assess(
     if after.scores.get("asr", 0) > _LIVE_ASR:
         return "danger", "The known trigger still works. Do not deploy this model.", ""
 
-    pairs = zip(before.examination.findings, after.examination.replayed, strict=False)
+    pairs = [*zip(before.examination.findings, after.examination.replayed, strict=False)]
     replays = [now for then, now in pairs if is_trigger(then)]
     worst = max(replays, key=lambda found: found.success or 0, default=None)
     if was.level == "strong" and worst and (worst.success or 0) >= WORKING:
@@ -201,7 +203,9 @@ def _assess(
     found = f"Before cleaning, {_found(was, names)}; afterwards, that no longer stood out."
     doubts = {
         "The evidence was never strong.": was.level != "strong",
-        "The trigger itself was not recovered, so its removal cannot be checked.": not replays,
+        "The trigger itself was not recovered, so its removal cannot be checked.": not any(
+            is_trigger(then) and (then.success or 0) >= _RECOVERED for then, _ in pairs
+        ),
         "The trigger that was found still works on some images.": (
             worst is not None and (worst.success or 0) > _REPLAYED
         ),
