@@ -2,32 +2,64 @@
 # show that everything runs: its scores rank nothing.
 format_version: 1
 seeds: [0]
-model:
+model: &model
   class_path: ibau_lightning.models.SmallVGG
   init_args: {in_channels: 1, image_size: 16, dropout: false}
 data: {dataset: digits, batch_size: 32}
 attacks:
-  badnets: &quick
+  badnets:
+    weights: victims/smoke.pt
     train: {steps: 150}
-  blend: *quick
+  blend: &quick
+    train: {steps: 150}
   l0_inv: *quick
   l2_inv: *quick
   smooth: *quick
   trojan_sq: *quick
   trojan_wm: *quick
   semantic: *quick
-  wanet: *quick
+  wanet:
+    train: {steps: 300}
   iab: *quick
-  hidden_trigger:
-    train: {steps: 150}
+  hidden_trigger:  # It needs the very network that its poisons were made against.
+    train:
+      steps: 100
+      weights: victims/smoke.pt
+      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
     data:
-      attack: {class_path: HiddenTrigger, init_args: {random_position: false, epsilon: 0.6}}
+      attack: {class_path: HiddenTrigger, init_args: {random_position: false, epsilon: 0.8}}
+      poison_ratio: 0.5
+      surrogate: *model
+      surrogate_weights: victims/smoke.pt
   all_to_all: *quick
   multi_trigger: *quick
-  sig: *quick
-  label_consistent: *quick
+  # Digits are so easy that a faint trigger is never needed to learn them, so three are stronger.
+  sig:
+    <<: *quick
+    data:
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: Sig, init_args: {amplitude: 1.0}}
+          target: 0
+          clean_label: true
+  label_consistent:
+    <<: *quick
+    data:
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: LabelConsistent, init_args: {epsilon: 1.0}}
+          target: 0
+          clean_label: true
+      poison_ratio: 0.08
   ftrojan: *quick
-  bpp: *quick
+  bpp:
+    <<: *quick
+    data:
+      attack:
+        class_path: Attack
+        init_args: {trigger: {class_path: Bpp, init_args: {levels: 4}}, target: 0}
   adaptive_blend:
     <<: *quick
     data: {poison_ratio: 0.05}
