@@ -49,10 +49,10 @@ attacks:
       attack:
         class_path: Attack
         init_args:
-          trigger: {class_path: LabelConsistent, init_args: {epsilon: 1.0}}
-          target: 0
+          trigger: {class_path: LabelConsistent, init_args: {epsilon: 0.3}}
+          target: 8
           clean_label: true
-      poison_ratio: 0.08
+      poison_ratio: 0.085
   ftrojan: *quick
   bpp:
     <<: *quick
