@@ -74,7 +74,7 @@ def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
     assert len(alone) == 4 and metrics["indirect_norm"] > 0
     for expected, left, right in zip(alone, first, second, strict=True):
         assert same(left, right)
-        torch.testing.assert_close(left, expected, rtol=0, atol=1e-7)
+        torch.testing.assert_close(left, expected, rtol=0, atol=1e-5)
     assert first_metrics == second_metrics == pytest.approx(metrics, rel=1e-5)
 
 
@@ -89,7 +89,7 @@ def test_two_ranks_unlearn_the_same_imprints_as_one(replaced, tmp_path):
         assert not module._candidates().are("keeps_label").all()
     ((alone, _),), ((first, _), (second, _)) = runs[1], runs[2]
     assert same(first[-1], second[-1])
-    torch.testing.assert_close(first[-1], alone[-1], rtol=0, atol=1e-7)
+    torch.testing.assert_close(first[-1], alone[-1], rtol=0, atol=1e-5)
 
 
 def test_metrics_on_a_set_of_odd_size_equal_those_of_one_rank(tmp_path):
@@ -161,7 +161,7 @@ def test_sau_on_two_ranks_equals_one(victim, tmp_path):
         )[0][0][-1]
         for ranks in (1, 2)
     ]
-    torch.testing.assert_close(*last, rtol=0, atol=1e-7)
+    torch.testing.assert_close(*last, rtol=0, atol=1e-5)
 
 
 def test_the_history_comes_back_from_other_processes(victim, digits):

@@ -12,6 +12,7 @@ from ibau_lightning.evidence.suspicion import (
     PICTURES,
     WORKING,
     Suspicion,
+    excess,
     is_strong,
     is_trigger,
     suspicion_of,
@@ -52,7 +53,12 @@ class Evidence:
 
     @property
     def suspicion(self) -> Suspicion:
-        return suspicion_of([*self.examination.findings, *self.examination.nearby])
+        examined = self.examination
+        found = [*examined.findings, *examined.nearby]
+        if examined.replayed:  # After cleaning, a picture or a splice alone accuses no new class.
+            earlier = {each.target for each in examined.replayed if excess(each) >= 1}
+            found = [each for each in found if each.space.keeps_label or each.target in earlier]
+        return suspicion_of(found)
 
     @property
     def images(self) -> list[int]:
