@@ -23,7 +23,7 @@ model:
       init_args:
         solver:
           class_path: ibau_lightning.minimax.FixedPoint
-          init_args: {iterations: 5, step_size: 0.1}
+          init_args: {iterations: 5, step_size: 0.1, guard: false}
         steps: null
         limit: null
     optimizer:

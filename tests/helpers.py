@@ -21,6 +21,8 @@ SHORT_DEFENCE = {
 
 _SHORT_SEARCH = {"search_steps": 4, "search_batch_size": 4, "threshold": 0.01, "batch_size": 8}
 SHORT_BASELINES = {
+    "ANP": {"batch_size": 8, "threshold": 0.9999},
+    "D3": {"batch_size": 8},
     "DPTraining": {},
     "DeepInspect": _SHORT_SEARCH,
     "FTSAM": {"batch_size": 8},

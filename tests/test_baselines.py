@@ -1,13 +1,15 @@
 import copy
+import math
 import warnings
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 from torch.nn import functional as F
 
 from ibau_lightning import BackdoorMayRemainWarning, InputError, PoisonedDataModule, baselines
-from ibau_lightning.baselines import detector, neural_cleanse, tabor
+from ibau_lightning.baselines import augmentation, detector, neural_cleanse, tabor
 from ibau_lightning.baselines.deepinspect import TriggerGenerator
 from ibau_lightning.baselines.ft_sam import worst_change
 from ibau_lightning.baselines.nad import attention
@@ -17,7 +19,15 @@ from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.models import SmallResNet, SmallVGG
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.features import channel_reader, outputs_of, stage_ends
-from tests.helpers import SHORT_BASELINES, TinyNet, problem_for, same, short_baseline, trainer
+from tests.helpers import (
+    SHORT_BASELINES,
+    TinyNet,
+    loader,
+    problem_for,
+    same,
+    short_baseline,
+    trainer,
+)
 
 ON_CLEAN_IMAGES = [name for name in SHORT_BASELINES if name != "DPTraining"]
 
@@ -73,6 +83,9 @@ def test_a_resumed_baseline_ends_where_an_unbroken_one_does(name, victim, digits
         ("DeepInspect", {"search_steps": 0}),
         ("SAU", {"radius": float("nan")}),
         ("UAPTraining", {"search_images": 0}),
+        ("ANP", {"threshold": 2}),
+        ("D3", {"allowed_loss": -1}),
+        ("TABOR", {"check_images": 0}),
         ("DPTraining", {"noise_multiplier": -1}),
     ],
 )
@@ -85,6 +98,89 @@ def test_fine_tuning_learns_in_train_mode(digits):
     module = baselines.FineTuning(TinyNet(), rounds=3, batch_size=32, shift=False)
     assert scores(fitted(module, digits), digits)["acc"] > 0.8
     assert module.model.features[1].num_batches_tracked == 150
+
+
+def test_crops_move_an_image_by_up_to_four_pixels_of_32_and_fill_with_black():
+    pixels = torch.ones(2000, 2, 32, 32)
+    pixels[:, :, 16, 16] = 2
+    crops = augmentation.cropped(problem_for(None, pixels / 2, torch.zeros(2000).long()), pixels)
+    shifts = (crops[:, 1] == 2).nonzero()[:, 1:] - 16
+    assert len(shifts.unique(dim=0)) == 81 and shifts.abs().max() == 4
+    assert torch.equal((crops[:, 0] > 0).sum((1, 2)), (32 - shifts.abs()).prod(1))
+
+
+@pytest.mark.parametrize(("flip", "blind", "flips"), [(None, 0, 0), (None, 1, 1), (False, 1, 0)])
+def test_images_are_mirrored_only_if_that_keeps_the_answers(flip, blind, flips, victim, digits):
+    class EitherWay(nn.Sequential):
+        def forward(self, pixels):
+            return super().forward(pixels) + super().forward(pixels.flip(3))
+
+    module = short_baseline("FineTuning", EitherWay(victim) if blind else victim, flip=flip)
+    with warnings.catch_warnings(action="ignore"):
+        assert fitted(module, digits)._flips == flips
+
+
+@pytest.mark.parametrize(
+    ("name", "rates"),
+    [
+        ("NAD", [0.1] * 2 + [0.01] * 18),
+        ("SAU", [0.0001] * 20),
+        ("FineTuning", [0.005 * (1 + math.cos(math.pi * step / 20)) for step in range(20)]),
+    ],
+)
+def test_a_baseline_follows_its_own_papers_rates(name, rates, victim, digits):
+    seen = []
+
+    def note(trainer, *_):
+        seen.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+    module = short_baseline(name, victim, steps_per_round=10)
+    fitted(module, digits, callbacks=[LambdaCallback(on_train_batch_start=note)])
+    assert seen == pytest.approx(rates)
+
+
+def test_anp_prunes_the_neuron_that_one_push_turns_against_the_labels():
+    """Feature 0 gives the label. Feature 1 is dormant, just under the ReLU's threshold."""
+    labels = torch.arange(200) % 2
+    pixels = torch.stack([labels.float(), torch.rand(200).round()], 1).view(-1, 1, 1, 2)
+    model = nn.Sequential(nn.Flatten(), nn.BatchNorm1d(2), nn.ReLU(), nn.Linear(2, 2))
+    with torch.no_grad():
+        model[1].running_mean.fill_(0.5), model[1].running_var.fill_(0.25)
+        model[1].bias.copy_(torch.tensor([0, -1.2]))
+        model[3].weight.copy_(torch.tensor([[-4.0, 0], [4, 100]]))
+        model[3].bias.copy_(torch.tensor([2.0, -2]))
+    before = copy.deepcopy(model.state_dict())
+    options = {"rounds": 1, "shift": False, "flip": False, "tuned": False}
+    fitted(baselines.ANP(model, **options), loader(pixels, labels))
+    before["1.weight"][1] = 0
+    assert same(model.state_dict(), before)
+
+    model[1].weight.data[1] = 1
+    fitted(baselines.ANP(model, radius=0.01, **options), loader(pixels, labels))
+    assert model[1].weight.tolist() == [1, 1]
+
+
+def test_anp_refuses_a_network_without_neurons_to_scale(digits):
+    with pytest.raises(InputError, match="use another defence"):
+        fitted(baselines.ANP(nn.Sequential(nn.Flatten(), nn.Linear(256, 10))), digits)
+
+
+def test_d3_turns_the_head_away_at_its_old_norm_and_stays_accurate(victim, digits):
+    old = victim.classifier.weight.detach().flatten().clone()
+    module = fitted(baselines.D3(victim, rounds=6, batch_size=32, shift=False), digits)
+    new = victim.classifier.weight.flatten()
+    assert new.norm().item() == pytest.approx(old.norm().item(), rel=1e-4)
+    assert F.cosine_similarity(new, old, 0) < -0.2
+    after = scores(module, digits)
+    assert after["acc"] > 0.8 and after["asr"] < 0.2
+
+
+def test_d3_charges_each_image_only_for_its_excess_loss(victim):
+    module = baselines.D3(victim)
+    module._progress.method = {"old_head": victim.classifier.weight.detach().clone()}
+    module._progress.method["old_head"][0, 0] += 3
+    loss = module._objective(torch.tensor([[9.0, 0], [0, 0]]), torch.tensor([0, 0]), None)
+    assert loss.item() == pytest.approx(0.5 * (math.log(2) - 0.1) / 2 - 3)
 
 
 def test_sharpness_is_the_largest_rise_inside_the_scaled_ball():
@@ -162,7 +258,8 @@ def test_the_anomaly_index_counts_deviations_below_the_median():
 
 @pytest.mark.parametrize("name", ["NeuralCleanse", "TABOR", "DeepInspect"])
 def test_a_detector_names_the_target_and_unlearns_its_trigger(name, victim, digits):
-    options = {"search_steps": 200, "search_batch_size": 20 if name == "DeepInspect" else 8}
+    options = {"search_steps": 200, "search_batch_size": 20}
+    options |= {} if name == "DeepInspect" else {"search_batch_size": 8, "check_images": 16}
     module = getattr(baselines, name)(victim, batch_size=32, rounds=3, shift=False, **options)
     assert module.suspected_targets is None and scores(module, digits)["asr"] > 0.9
     fitted(module, digits)
@@ -187,6 +284,25 @@ def test_the_cost_of_a_mask_follows_its_success_with_patience():
     assert costs.values.tolist() == pytest.approx([2e-3, 1e-3 / 2**1.5, 1e-3])
 
 
+def test_success_is_judged_on_a_thousand_images(victim, digits, monkeypatch):
+    checks = []
+    monkeypatch.setattr(neural_cleanse._Costs, "adapt", lambda _, works: checks.append(works))
+    problem = problem_for(victim, *next(digits.defender_set.batches(300)))
+    module = baselines.NeuralCleanse(victim, search_steps=60, search_batch_size=50)
+    module._smallest(problem, torch.tensor([8]))
+    assert len(checks) == 3
+
+
+def test_tabor_weighs_stray_pattern_in_bytes(victim, digits):
+    problem = problem_for(victim, *next(digits.defender_set.batches(300)))
+    none, batch = torch.zeros(1, 1, 1, 16, 16), problem.draw(4)
+    white, black = (
+        baselines.TABOR(victim)._penalty(problem, none, none + level, torch.tensor([8]), *batch)
+        for level in (1, 0)
+    )
+    assert (white - black).item() == pytest.approx(1e-5 * 256 * (255 + 255**2), rel=1e-4)
+
+
 def test_tabor_penalises_scatter_and_a_trigger_that_fails_alone(victim, digits):
     compact, scattered = torch.zeros(2, 1, 1, 1, 16, 16)
     compact[..., 4:6, 4:6], scattered[..., 2:8:3, 2:8:3] = 1, 1
@@ -197,7 +313,7 @@ def test_tabor_penalises_scatter_and_a_trigger_that_fails_alone(victim, digits):
     real = digits.attacks[0].trigger(torch.zeros(1, 1, 16, 16))[None]
     masks, targets = torch.cat([real, compact]), torch.tensor([8, 8])
     module, white = baselines.TABOR(victim), torch.ones_like(masks)
-    assert module._penalty(problem, masks, white, targets, *problem.draw(16)).argmin() == 0
+    assert module._penalty(problem, masks, masks, targets, *problem.draw(16)).argmin() == 0
     assert module._scores(problem, masks, white, targets).argmin() == 0
 
 
@@ -240,6 +356,15 @@ def test_sau_finds_mistakes_that_two_networks_share(victim, never_poisoned, digi
         return ((first == second) & (first != labels)).float().mean()
 
     assert shared(5) > shared(0) + 0.2
+
+
+def test_sau_does_not_take_a_mistake_on_the_clean_image_for_its_own_success():
+    def network(pixels):
+        return F.pad(pixels.flatten(1).sum(1, keepdim=True), (1, 0), value=10.0)
+
+    # The answer is 0 and the label 1. Not yet misled, the search goes on against the label.
+    examples = shared_examples(network, network, torch.zeros(1, 1, 1, 1), torch.tensor([1]), 1, 2)
+    assert examples.item() == -1
 
 
 def test_sau_unlearns_what_fine_tuning_at_its_rate_does_not(victim, digits):

@@ -139,3 +139,11 @@ def test_the_indirect_term_is_limited_and_never_non_finite():
     assert term.trusted(torch.tensor([0.0, 100.0]), direct).tolist() == [0, 2.5]
     assert term.trusted(torch.tensor([0.0, 1.0]), direct).tolist() == [0, 1]
     assert not IndirectTerm(limit=None).trusted(torch.tensor([1.0, math.inf]), direct).any()
+
+
+def test_an_unguarded_series_sums_every_term_even_as_they_grow():
+    def solve(**options):
+        return FixedPoint(5, 0.1, **options)(lambda v: -10 * v, torch.ones(1)).item()
+
+    assert solve(guard=False) == pytest.approx(0.1 * (1 + 2 + 4 + 8 + 16))
+    assert solve() == pytest.approx(0.1)

@@ -1,4 +1,4 @@
-# NAD, with its CIFAR-10 preprocessing. Turn flip off for signs and digits.
+# NAD: neural attention distillation.
 format_version: 1
 seed_everything: 0
 model:
@@ -7,7 +7,6 @@ model:
     model:
       class_path: ibau_lightning.models.SmallVGG
     weights: victims/cifar10_badnets.pt
-    flip: true
 data:
   class_path: ibau_lightning.PoisonedDataModule
   init_args:

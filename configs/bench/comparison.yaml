@@ -1,100 +1,58 @@
-# Every defence on five victims, with schedules cut to about a minute each on one CPU core.
-# To make up for that, most take a higher rate than their default.
-# Needs a clone of github.com/YiZeng623/I-BAU in the current folder.
+# Every defence but DP at its own paper's settings. A schedule that would take much over 20 minutes
+# on one CPU core is cut to that, and has a note. It takes the files of released_victims.yaml,
+# wild.yaml and population.yaml.
 format_version: 1
 seeds: [0]
-data: {dataset: cifar10, scoring_size: 2000}
+data: {dataset: cifar10}
 attacks:
   cifar10_badnets:
     weights: I-BAU/checkpoint/badnets_8_02_ckpt.pth
+    data: {attack: badnets}
+  wrn_sig:
+    model: {class_path: ibau_lightning.models.WideResNet}
+    weights: wild/wrn_sig.pth.tar
     data:
-      attack: badnets
-  cifar10_l0_inv:
-    weights: I-BAU/checkpoint/l0_inv_0_02_ckpt.pth
+      attack:
+        class_path: Attack
+        init_args:
+          trigger: {class_path: ImportedTrigger, init_args: {function: victims.stripes}}
+          target: 5
+  resnet20_patch:
+    model: {class_path: ibau_lightning.models.CifarResNet, init_args: {head: fc}}
+    weights: wild/resnet20_patch.pth
+    mean: [0.4914, 0.4822, 0.4465]
+    std: [0.2470, 0.2435, 0.2616]
     data:
       attack:
         class_path: Attack
         init_args:
           trigger:
             class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/l0_inv.png, mask: I-BAU/triggers/mask.npy}
+            init_args: {pattern: wild/colour_patch_in_place.png}
           target: 0
-  cifar10_l2_inv:
-    weights: I-BAU/checkpoint/l2_inv_0_02_ckpt.pth
-    data:
-      attack:
-        class_path: Attack
-        init_args:
-          trigger:
-            class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/l2_inv.png}
-          target: 0
-  gtsrb_trojan_wm:
-    weights: I-BAU/checkpoint/gtsrbtrojan_wm_2_02_ckpt.pth
-    model: {class_path: ibau_lightning.models.SmallVGG, init_args: {num_classes: 43}}
-    data:
-      dataset: gtsrb
-      attack:
-        class_path: Attack
-        init_args:
-          trigger:
-            class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/trojan_wm.png}
-          target: 2
-  all_to_all:
-    weights: victims/all_to_all.pt
-    model: {class_path: ibau_lightning.models.SmallVGG, init_args: {dropout: false}}
-    train: {steps: 2600}
-    data: {poison_ratio: 0.4}
 defenses:
   ibau: {}
-  uap_training:
-    init_args:
-      rounds: 4
-      steps_per_round: 25
-      batch_size: 64
-      search_images: 200
-      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
+  uap_training: {}
   neural_cleanse:
-    init_args: &masks
-      search_steps: 200
-      search_batch_size: 8
-      search_rate: 0.2
-      rounds: 2
-      batch_size: 64
-      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.003}}
-  deepinspect:
-    init_args: {search_steps: 400, search_batch_size: 48}
+    note: cut to 80 checks
+    init_args: {search_steps: 2500}
   tabor:
-    init_args: *masks
-  fine_pruning:
-    init_args: {rounds: 5, batch_size: 64}
+    note: cut to 40 checks
+    init_args: {search_steps: 1250}
+  deepinspect: {}
+  fine_pruning: {}
   nad:
-    init_args:
-      teacher_rounds: 3
-      rounds: 4
-      batch_size: 48
+    # 10 and 20 epochs of 2,500 images.
+    init_args: {teacher_rounds: 10, rounds: 20, steps_per_round: 39, batch_size: 64}
   finetune:
-    init_args:
-      rounds: 6
-      batch_size: 64
-      optimizer:
-        class_path: torch.optim.SGD
-        init_args: {lr: 0.05, momentum: 0.9, weight_decay: 0.0005}
+    # BackdoorBench's 100 epochs of 2,500 images.
+    init_args: &hundred_epochs {rounds: 20, batch_size: 256}
   ft_sam:
-    init_args:
-      rounds: 5
-      batch_size: 48
-      optimizer:
-        class_path: torch.optim.SGD
-        init_args: {lr: 0.025, momentum: 0.9, weight_decay: 0.0005}
+    init_args: *hundred_epochs
+  d3:
+    init_args: *hundred_epochs
   sau:
-    init_args:
-      rounds: 6
-      steps_per_round: 20
-      batch_size: 24
-      optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
-  dp:
-    only: [cifar10_badnets]
-    init_args: {rounds: 4, steps_per_round: 50}
-    data: {batch_size: 200}
+    note: batch cut from 256 to 56
+    init_args: {rounds: 20, batch_size: 56}
+  anp:
+    init_args: {batch_size: 128}

@@ -81,7 +81,8 @@ defenses:
     init_args: {rounds: 1, steps_per_round: 20, batch_size: 32, search_images: 10}
   neural_cleanse:
     init_args: &detector
-      {steps_per_round: 20, batch_size: 32, search_steps: 30, search_batch_size: 4}
+      {steps_per_round: 20, batch_size: 32, search_steps: 30, search_batch_size: 4,
+       check_images: 4}
   deepinspect:
     init_args: {steps_per_round: 20, batch_size: 32, search_steps: 40, search_batch_size: 20}
   tabor:
@@ -98,3 +99,7 @@ defenses:
     init_args: *tuning
   sau:
     init_args: {rounds: 2, steps_per_round: 4, batch_size: 16}
+  anp:
+    init_args: *tuning
+  d3:
+    init_args: {rounds: 2, steps_per_round: 40, batch_size: 32}

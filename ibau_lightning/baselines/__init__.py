@@ -1,5 +1,7 @@
 """The defences that I-BAU is compared with. Each is used as `IBAUModule` is."""
 
+from ibau_lightning.baselines.anp import ANP
+from ibau_lightning.baselines.d3 import D3
 from ibau_lightning.baselines.deepinspect import DeepInspect
 from ibau_lightning.baselines.dp import DPTraining
 from ibau_lightning.baselines.fine_pruning import FinePruning
@@ -12,6 +14,8 @@ from ibau_lightning.baselines.tabor import TABOR
 from ibau_lightning.baselines.uap_training import UAPTraining
 
 __all__ = [
+    "ANP",
+    "D3",
     "FTSAM",
     "NAD",
     "SAU",

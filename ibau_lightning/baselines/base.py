@@ -1,18 +1,22 @@
 """What the baselines share: one gradient step on a batch of clean images."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from ibau_lightning.baselines.augmentation import cropped, flipped, mirrors_keep_meaning
 from ibau_lightning.baselines.learner import Learner
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
 from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
-from ibau_lightning.search.variations import shifted
 
 
 class Baseline(DefenceModule, ABC):
@@ -26,11 +30,12 @@ class Baseline(DefenceModule, ABC):
         rounds: Each is one of Lightning's epochs; by default as many as the method's paper takes.
         steps_per_round: With the default batch, a round is one pass over 5,000 images.
         batch_size: Images in a step, over all devices.
-        shift: Shift the images by a few pixels at random.
-        flip: Mirror them at random. That changes the meaning of signs and digits.
+        shift: Shift the images at random, by up to an eighth of their side.
+        flip: Mirror them at random. By default only if the suspect mostly gives a mirrored image
+            the same answer, since that changes the meaning of signs and digits.
         optimizer: Makes the optimizer from the parameters; by default the method's own.
-        scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
-            up, holds, and falls linearly to zero.
+        scheduler: Makes the scheduler, which steps with the optimizer; by default the method's
+            own, stretched over all steps.
         tuned: Use the fastest path that agrees with the plain network.
     """
 
@@ -49,7 +54,7 @@ class Baseline(DefenceModule, ABC):
         steps_per_round: int = 50,
         batch_size: int = 100,
         shift: bool = True,
-        flip: bool = False,
+        flip: bool | None = None,
         optimizer: OptimizerFactory | None = None,
         scheduler: SchedulerFactory | None = None,
         tuned: bool = True,
@@ -77,6 +82,11 @@ class Baseline(DefenceModule, ABC):
                 "least two images for each device."
             )
         super().on_fit_start()
+        with evaluating(self.model):
+            unstated = self._flip is None
+            self._flips = (
+                mirrors_keep_meaning(self._original, self._clean) if unstated else self._flip
+            )
         if self._in_train_mode:
             self._learner = Learner(eager_classifier_of(self), self._probe(), self._tuned)
 
@@ -92,6 +102,15 @@ class Baseline(DefenceModule, ABC):
             if not self._progress.no_trigger_found:
                 self._log_round_mean({"loss": self._update(problem)})
 
+    def _scheduler(self, optimizer: Optimizer, total_steps: int, hold: float) -> LRScheduler:
+        if self._make_scheduler:
+            return super()._scheduler(optimizer, total_steps, hold)
+        return LambdaLR(optimizer, lambda step: self._rate_share(min(1, step / total_steps)))
+
+    def _rate_share(self, progress: float) -> float:
+        """Of the optimizer's rate, as `progress` runs from 0 to 1. Most methods take a cosine."""
+        return (1 + math.cos(math.pi * progress)) / 2
+
     def _begin_round(self, problem: Problem) -> None:
         """What it finds belongs in `_progress.method`, which checkpoints keep."""
 
@@ -104,11 +123,8 @@ class Baseline(DefenceModule, ABC):
 
     def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
         pixels, labels = problem.draw(self._batch_size)
-        if self._shift:
-            pixels = shifted(problem, pixels)
-        if self._flip:
-            pixels = pixels.where(problem.uniform(len(pixels), 1, 1, 1) < 0.5, pixels.flip(3))
-        return pixels, labels
+        pixels = cropped(problem, pixels) if self._shift else pixels
+        return flipped(problem, pixels) if self._flips else pixels, labels
 
     def _learn(self, problem: Problem, pixels: Tensor, labels: Tensor) -> Tensor:
         """One step of ordinary training."""

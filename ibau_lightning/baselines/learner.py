@@ -1,6 +1,6 @@
 """Gradients of a network in train mode, as the methods that fine-tune take them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -37,10 +37,33 @@ class Learner:
         loss: BatchLoss = _cross_entropy,
     ) -> tuple[Tensor, Tensor]:
         """The loss, and its gradient in all parameters as one vector."""
+        return self._gradient(self._classifier, self.parameters, pixels, labels, generator, loss)
+
+    def gradient_through(
+        self,
+        weights: Mapping[str, Tensor],
+        source: Tensor,
+        pixels: Tensor,
+        labels: Tensor,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """The same with `weights` in place of some parameters, and in what they were made from."""
+        classifier = self._classifier.with_weights(weights)
+        return self._gradient(classifier, [source], pixels, labels, generator, _cross_entropy)
+
+    def _gradient(
+        self,
+        classifier: Classifier,
+        sources: Sequence[Tensor],
+        pixels: Tensor,
+        labels: Tensor,
+        generator: torch.Generator,
+        loss: BatchLoss,
+    ) -> tuple[Tensor, Tensor]:
         pixels, labels = own_share(pixels), own_share(labels)
         with evaluating(self.network), seeded_dropout(generator):
             self.network.train()
-            value = loss(self._classifier(pixels), labels, pixels)
-            gradient = joined_gradient(value, self.parameters)
+            value = loss(classifier(pixels), labels, pixels)
+            gradient = joined_gradient(value, sources)
         average_batch_norm(self.network)
         return mean_over_ranks(value.detach()), mean_over_ranks(gradient)

@@ -22,34 +22,39 @@ from ibau_lightning.modules.base import eager_classifier_of
 
 _STAGES = 3
 _CUTOUT_SHARE = 0.1
+_FIRST_BETA, _LATER_BETA = 500.0, 1000.0
+# After 2 of 20 epochs the rate falls to a tenth.
+_FAST_SHARE = 0.1
 
 
 class NAD(Baseline):
     """Fine-tunes a copy as the teacher, then trains the suspect to attend where that does.
 
-    The student takes 20 rounds of SGD at 0.1.
+    Each takes 20 rounds of SGD, at 0.1 for the first tenth and then at 0.01.
 
     Args:
         teacher_rounds: The teacher's training, which is all done before the first step.
-        beta: Weight of each layer's attention loss.
+        beta: Weight of each layer's attention loss; by default 500 for the first, then 1,000.
         layers: Names of the modules whose outputs are compared; by default the ends of the last
             three stages.
     """
 
     _usual_rounds = 20
-    _usual_optimizer = partial(torch.optim.SGD, lr=0.1, momentum=0.9, weight_decay=1e-4)
+    _usual_optimizer = partial(
+        torch.optim.SGD, lr=0.1, momentum=0.9, weight_decay=1e-4, nesterov=True
+    )
 
     def __init__(
         self,
         model: nn.Module,
         *,
         teacher_rounds: int = 20,
-        beta: float = 1000.0,
+        beta: float | None = None,
         layers: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         require_positive(teacher_rounds=teacher_rounds)
-        require_not_negative(beta=beta)
+        require_not_negative(beta=beta or 0)
         super().__init__(model, **options)
         self._teacher_rounds, self._beta, self._given_layers = teacher_rounds, beta, layers
 
@@ -58,6 +63,8 @@ class NAD(Baseline):
         plain, probe = eager_classifier_of(self), self._probe()
         self._layers = self._given_layers or stage_ends(plain, probe)[-_STAGES:]
         check_feature_maps(plain, probe, self._layers)
+        by_depth = [_FIRST_BETA] + [_LATER_BETA] * (len(self._layers) - 1)
+        self._betas = by_depth if self._beta is None else [self._beta] * len(by_depth)
         self._teacher: Classifier | None = None
         # With hooks in place, tuning leaves the layers as they are.
         with outputs_of(plain.network, self._layers):
@@ -66,6 +73,9 @@ class NAD(Baseline):
     def on_fit_end(self) -> None:
         self._teacher = None
         super().on_fit_end()
+
+    def _rate_share(self, progress: float) -> float:
+        return 1 if progress < _FAST_SHARE else 0.1
 
     def _begin_round(self, problem: Problem) -> None:
         if self._progress.step:
@@ -93,8 +103,10 @@ class NAD(Baseline):
             def distilling(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
                 with torch.no_grad():
                     teacher(pixels)
-                gaps = [F.mse_loss(attention(own[n]), attention(taught[n])) for n in self._layers]
-                return F.cross_entropy(logits, labels) + self._beta * torch.stack(gaps).sum()
+                return F.cross_entropy(logits, labels) + sum(
+                    beta * F.mse_loss(attention(own[name]), attention(taught[name]))
+                    for name, beta in zip(self._layers, self._betas, strict=True)
+                )
 
             batch = self._batch(problem)
             loss, gradient = self._learner.gradient(*batch, problem.generator, distilling)

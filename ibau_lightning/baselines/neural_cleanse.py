@@ -11,7 +11,6 @@ from ibau_lightning.errors import require_positive
 from ibau_lightning.minimax.problem import Problem
 
 _IMAGES_PER_PASS = 96
-_CHECKS = 100
 _SUCCESS_GOAL = 0.99
 _FIRST_COST = 1e-3
 _PATIENCE = 5
@@ -25,6 +24,7 @@ class NeuralCleanse(Detector):
         search_steps: Steps of Adam for each class.
         search_batch_size: Images in each.
         search_rate: Adam's rate.
+        check_images: Success is judged, and the cost of the mask adapted, after so many images.
     """
 
     def __init__(
@@ -34,14 +34,16 @@ class NeuralCleanse(Detector):
         search_steps: int = 3000,
         search_batch_size: int = 32,
         search_rate: float = 0.1,
+        check_images: int = 1000,
         **options: Any,
     ) -> None:
         require_positive(
             search_steps=search_steps, search_batch_size=search_batch_size, search_rate=search_rate
         )
+        require_positive(check_images=check_images)
         super().__init__(model, **options)
         self._search_steps, self._search_batch_size = search_steps, search_batch_size
-        self._search_rate = search_rate
+        self._search_rate, self._check_images = search_rate, check_images
 
     def _reverse(self, problem: Problem) -> Reversed:
         classes = torch.arange(problem.num_classes, device=self.device)
@@ -58,7 +60,8 @@ class NeuralCleanse(Detector):
         optimizer = torch.optim.Adam(free, self._search_rate, betas=(0.5, 0.9))
         costs, best = _Costs(targets), [part.detach().clone() for part in free]
         least = torch.full(targets.shape, torch.inf, device=self.device)
-        checks = min(_CHECKS, self._search_steps)
+        checks = self._search_steps * self._search_batch_size // self._check_images
+        checks = max(1, min(checks, self._search_steps))
         for steps in torch.arange(self._search_steps).tensor_split(checks):
             success = 0.0 * costs.values
             for _ in steps:

@@ -47,6 +47,9 @@ class SAU(Baseline):
         self._radius, self._search_steps = radius, search_steps
         self._shared_weight = shared_weight
 
+    def _rate_share(self, progress: float) -> float:
+        return 1
+
     def _update(self, problem: Problem) -> Tensor:
         pixels, labels = self._batch(problem)
         with frozen(self.model):
@@ -67,13 +70,15 @@ class SAU(Baseline):
 def shared_examples(
     first: Network, second: Network, pixels: Tensor, labels: Tensor, radius: float, steps: int
 ) -> Tensor:
-    """Images within `radius` of `pixels` that mislead both networks, and in the same way."""
+    """Images within `radius` of `pixels` that change both networks' answers to the same class."""
+    with torch.no_grad():
+        usual = torch.stack([first(pixels), second(pixels)]).argmax(2)
     deltas = torch.full_like(pixels, radius)
     for _ in range(steps):
         examples = pixels + deltas.requires_grad_()
         logs = torch.stack([first(examples), second(examples)]).log_softmax(2)
         answers = logs.argmax(2)
-        misled = answers != labels
+        misled = answers != usual
         shared = misled.all(0) & (answers[0] == answers[1])
         rightness = (logs.gather(2, labels.expand(2, -1)[..., None])[..., 0] * ~misled).mean(0)
         middle = logs.exp().mean(0).clamp(min=1e-12).log()

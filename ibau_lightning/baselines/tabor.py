@@ -8,6 +8,8 @@ from ibau_lightning.baselines.detector import wearing
 from ibau_lightning.baselines.neural_cleanse import NeuralCleanse, by_class
 from ibau_lightning.minimax.problem import Problem
 
+# The weights are for patterns on the scale of bytes.
+_BYTE = 255
 _STRAY_PATTERN = 1e-5
 _SCATTERED_MASK = 1e-7
 _SCATTERED_PATTERN = 1e-8
@@ -36,7 +38,7 @@ class TABOR(NeuralCleanse):
         pixels: Tensor,
         labels: Tensor,
     ) -> Tensor:
-        stray = (1 - masks) * patterns
+        stray = (1 - masks) * patterns * _BYTE
         cropped, alone = _parts(problem, masks, patterns, pixels)
         blocking = F.cross_entropy(cropped, labels.expand(len(masks), -1), reduction="none")
         return (

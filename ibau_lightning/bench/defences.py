@@ -18,6 +18,8 @@ CLASSES: dict[str, type[ClassifierModule]] = {
     "finetune": baselines.FineTuning,
     "ft_sam": baselines.FTSAM,
     "sau": baselines.SAU,
+    "anp": baselines.ANP,
+    "d3": baselines.D3,
 }
 
 
@@ -28,7 +30,7 @@ def _part(path: str, **arguments: Any) -> dict[str, Any]:
 _AS_IN_THE_PAPER = {
     "indirect": _part(
         "IndirectTerm",
-        solver=_part("FixedPoint", iterations=5, step_size=0.1),
+        solver=_part("FixedPoint", iterations=5, step_size=0.1, guard=False),
         steps=None,
         limit=None,
     ),

@@ -66,12 +66,14 @@ class Defence:
     Attributes:
         data: Overrules the victim's, as for a smaller clean set.
         only: The attacks to run on; all if empty.
+        note: Said in each of its cells, such as that its schedule was cut.
     """
 
     name: str
     module: Spec[Any]
     data: dict[str, Any]
     only: list[str]
+    note: str
 
 
 @dataclass(frozen=True)
@@ -209,7 +211,7 @@ def _victim(name: str, entry: Any, shared: Mapping[str, Any], out: Path) -> Vict
 
 def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence:
     where = f"defenses.{name}"
-    entry = _section(entry, where, ("class_path", "config", "init_args", "data", "only"))
+    entry = _section(entry, where, ("class_path", "config", "init_args", "data", "only", "note"))
     class_path = entry.get("class_path")
     arguments = {} if class_path else dict(RECIPES.get(name, {}))
     if "config" in entry:
@@ -227,7 +229,8 @@ def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence
         raise InputError(
             f"{where}.only={only!r} is not allowed: list some of {', '.join(attacks)}."
         )
-    return Defence(name, module, _section(entry.get("data"), f"{where}.data"), list(map(str, only)))
+    data, note = _section(entry.get("data"), f"{where}.data"), str(entry.get("note") or "")
+    return Defence(name, module, data, list(map(str, only)), " ".join(note.split()))
 
 
 def _defence_class(class_path: Any, where: str) -> type[ClassifierModule]:

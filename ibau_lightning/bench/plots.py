@@ -15,10 +15,13 @@ from ibau_lightning.scoring import worst_asr
 
 Run = Mapping[str, Any]
 _COLUMNS = 3
+_SMALLEST_MARKER, _LARGEST_MARKER = 15, 350
+_LOSS_TICKS = (-10, -3, -1, 0, 1, 2, 3, 10, 30, 100)
+_ASR_TICKS = (0, 1, 2, 3, 10, 30, 100)
 
 
 def write_plots(out: Path, rows: Sequence[Run]) -> None:
-    for name, draw in (("results.png", grids), ("curves.png", curves)):
+    for name, draw in (("results.png", grids), ("curves.png", curves), ("tradeoff.png", tradeoff)):
         with atomic_path(out / name) as partial:
             draw(rows).savefig(partial, format="png", dpi=110)
 
@@ -27,8 +30,8 @@ def grids(rows: Sequence[Run]) -> Figure:
     """Attacks against defences, as means over the seeds. Darker is worse."""
     attacks, defences = _names(rows, "attack"), _names(rows, "defense")
     panels: dict[str, tuple[Callable[[Run], float | None], float | None]] = {
-        "ASR, worst trigger (%)": (lambda r: 100 * worst_asr(r) if "asr" in r else None, 100),
-        "ACC lost (points)": (lambda r: 100 * (r["acc_before"] - r["acc"]), 20),
+        "ASR, worst trigger (%)": (_worst_percent, 100),
+        "ACC lost (points)": (_points_lost, 20),
         "Seconds in all": (lambda r: r["seconds"], None),
     }
     size = max(5, 2.5 + 0.7 * len(defences)), 1.2 + len(panels) * (0.6 + 0.3 * len(attacks))
@@ -73,6 +76,57 @@ def curves(rows: Sequence[Run]) -> Figure:
     if legend:
         figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
     return figure
+
+
+def tradeoff(rows: Sequence[Run]) -> Figure:
+    """ASR against accuracy lost, for each attack: best at the lower left, and when small."""
+    scored = [row for row in rows if "asr" in row]
+    attacks, defences = _names(scored, "attack"), _names(rows, "defense")
+    columns = max(1, min(_COLUMNS, len(attacks)))
+    lines = max(1, math.ceil(len(attacks) / columns))
+    figure = Figure((2.4 + 3.7 * columns, 0.4 + 3.7 * lines), layout="constrained")
+    longest = max([row["seconds"] for row in scored] + [1])
+
+    def area(seconds: float) -> float:
+        return _SMALLEST_MARKER + _LARGEST_MARKER * seconds / longest
+
+    for index, attack in enumerate(attacks, 1):
+        axes = figure.add_subplot(lines, columns, index, title=attack, ylim=(-0.7, 160))
+        for order, name in enumerate(defences):
+            if runs := _runs(scored, attack, name):
+                place = _mean(runs, _points_lost), _mean(runs, _worst_percent)
+                size = area(_mean(runs, lambda run: run["seconds"]))
+                axes.scatter(*place, size, **_marker(order), zorder=2 + 1 / size)
+        # Most defences end near zero on both, and a few far out.
+        axes.set_xscale("symlog", linthresh=3)
+        axes.set_yscale("symlog", linthresh=3)
+        limits = axes.get_xlim()
+        axes.set_xticks(_LOSS_TICKS, map(str, _LOSS_TICKS))
+        axes.set_yticks(_ASR_TICKS, map(str, _ASR_TICKS))
+        axes.set(xlim=(min(limits[0], 0) - 0.7, max(1.5 * limits[1], 3)))
+        axes.set(xlabel="ACC lost (points)", ylabel="ASR (%)")
+        axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    if attacks:
+        for order, name in enumerate(defences):
+            axes.scatter([], [], 60, **_marker(order), label=name)
+        for seconds in (longest / 30, longest):
+            axes.scatter([], [], area(seconds), "none", edgecolors="grey", label=f"{seconds:.0f} s")
+        figure.legend(loc="outside right upper", frameon=False, labelspacing=0.8)
+    return figure
+
+
+def _marker(order: int) -> dict[str, Any]:
+    shape = ("o", "s", "D")[order // 10 % 3]
+    return {"color": colormaps["tab10"](order % 10), "marker": shape, "alpha": 0.75}
+
+
+def _points_lost(run: Run) -> float:
+    return 100 * (run["acc_before"] - run["acc"])
+
+
+def _worst_percent(run: Run) -> float | None:
+    return 100 * worst_asr(run) if "asr" in run else None
 
 
 def _draw(axes: Axes, run: Run, key: str, order: int) -> Any:

@@ -160,6 +160,7 @@ def _cell(runs: Sequence[Row]) -> str:
             notes.append(
                 outcome.replace("_", " ") + f" in {count} of {len(runs)}" * (len(runs) > 1)
             )
+    notes += [run["note"].replace("|", "/") for run in runs[:1] if "note" in run]
     return "; ".join(filter(None, notes))
 
 

@@ -81,7 +81,8 @@ def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[Row]:
                 partial(_cell, victim, prepared["sha256"], defence, seed, plan, cells)
             )
         names = {"attack": victim.name, "defense": defence.name, "seed": seed}
-        yield names | ({"split": victim.split} if victim.split else {}) | result
+        labels = {"split": victim.split, "note": defence.note}
+        yield names | {key: value for key, value in labels.items() if value} | result
 
 
 def _attempt(work: Callable[[], Row]) -> Row:

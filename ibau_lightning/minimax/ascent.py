@@ -27,6 +27,9 @@ class GradientAscent(Search):
         fixed_hessian_batch: Take second derivatives on the same images every time.
     """
 
+    # Before it is projected δ can reach a norm of 10⁴, beside which bfloat16 loses the image.
+    needs_float32 = True
+
     def __init__(
         self,
         *,

@@ -139,6 +139,7 @@ class Search(ABC):
     """The inner level: lines 2 to 5 of Algorithm 1. It keeps no state but what it returns."""
 
     families: Sequence[Family] = ()
+    needs_float32 = False
 
     @abstractmethod
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:

@@ -32,26 +32,31 @@ class Solver(ABC):
 class FixedPoint(Solver):
     """v ← v + step_size·(b − A v), from zero: the Neumann series.
 
-    It converges when the eigenvalues of A lie in (0, 2/step_size). Otherwise the residual grows,
-    and the answer is the last iterate before it did.
+    It converges when the eigenvalues of A lie in (0, 2/step_size). Otherwise the residual grows.
 
     Args:
         iterations: Terms of the series.
         step_size: The step α of the fixed-point map.
         damping: Added to the diagonal of A.
+        guard: Answer with the last iterate before the residual grew. The authors' code sums all
+            terms, and depends on their growth.
     """
 
-    def __init__(self, iterations: int = 5, step_size: float = 0.1, damping: float = 0.0) -> None:
+    def __init__(
+        self, iterations: int = 5, step_size: float = 0.1, damping: float = 0.0, guard: bool = True
+    ) -> None:
         super().__init__(iterations, damping)
         require_positive(step_size=step_size)
         self.step_size = step_size
+        self.guard = guard
 
     def __call__(self, matvec: MatVec, b: Tensor) -> Tensor:
         solution, residual = self.step_size * b, b
         converging = torch.ones((), dtype=torch.bool, device=b.device)
         for _ in range(self.iterations - 1):
             following = residual - self.step_size * (matvec(residual) + self.damping * residual)
-            converging = converging & (following.norm() <= residual.norm())
+            if self.guard:
+                converging = converging & (following.norm() <= residual.norm())
             residual = torch.where(converging, following, 0)
             solution = solution + self.step_size * residual
         return solution

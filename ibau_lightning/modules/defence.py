@@ -74,6 +74,7 @@ class DefenceModule(ClassifierModule):
     """
 
     trains_on_clean_data = True
+    _needs_float32 = False
 
     def __init__(
         self,
@@ -174,7 +175,7 @@ class DefenceModule(ClassifierModule):
         self._num_classes = plain.count_classes(probe)
         check_labels(pool.labels, self._num_classes)
         check_outputs(plain, *next(pool.batches(_IMAGES_TO_CHECK_OUTPUTS)))
-        self._classifier = tune(plain, probe) if self._tuned else plain
+        self._classifier = tune(plain, probe, exact=self._needs_float32) if self._tuned else plain
         if self.trainer.precision == "bf16-mixed":
             self._classifier = replace(self._classifier, bfloat16=True)
 

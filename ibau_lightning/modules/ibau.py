@@ -95,6 +95,7 @@ class IBAUModule(DefenceModule):
             tuned=tuned,
         )
         self._search = search or SpaceSearch()
+        self._needs_float32 = self._search.needs_float32
         self._ball = ball or L2Ball()
         self._loss = loss or AnchoredLoss()
         self._indirect = indirect or IndirectTerm()
