@@ -33,3 +33,5 @@ defenses:
   finetune: {}
   ft_sam: {}
   sau: {}
+  anp: {}
+  d3: {}

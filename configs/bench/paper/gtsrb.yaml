@@ -34,3 +34,5 @@ defenses:
   finetune: {}
   ft_sam: {}
   sau: {}
+  anp: {}
+  d3: {}

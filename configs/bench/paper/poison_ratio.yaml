@@ -23,3 +23,5 @@ defenses:
   finetune: {}
   ft_sam: {}
   sau: {}
+  anp: {}
+  d3: {}

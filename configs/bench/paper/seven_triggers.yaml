@@ -23,6 +23,8 @@ defenses:
   finetune: {}
   ft_sam: {}
   sau: {}
+  anp: {}
+  d3: {}
   nad: {only: [cifar10_multi_trigger], init_args: {flip: true}}
   nad_gtsrb: {only: [gtsrb_multi_trigger], class_path: NAD}
   dp: {only: [cifar10_multi_trigger], init_args: {noise_multiplier: 50.0}}

@@ -72,3 +72,5 @@ defenses:
   finetune: {}
   ft_sam: {}
   sau: {}
+  anp: {}
+  d3: {}
