@@ -14,6 +14,7 @@ from ibau_lightning.bench import plan as bench_plan
 from ibau_lightning.bench import runner as bench
 from ibau_lightning.bench.clock import seconds_until_effective
 from ibau_lightning.bench.defences import CLASSES, RECIPES
+from ibau_lightning.bench.plots import tradeoff
 from ibau_lightning.bench.results import costs, side_by_side, splits, summary, verdict_rates
 from ibau_lightning.bench.retuning import retuning_set
 from ibau_lightning.cli.main import main
@@ -183,6 +184,42 @@ def test_the_tables_hide_neither_a_failed_seed_nor_a_live_trigger():
     rows = [run | {"seconds_to_asr_20": 4}, run | {"asr_3": 0.5}, failed]
     assert side_by_side(rows).splitlines()[2] == "| d | 80.0 / 10.0 / 70.0; failed in 1 of 3 |"
     assert costs(rows).splitlines()[2] == "| a | d |  | 4.0; never in 1 of 2 |"
+
+
+def test_a_note_is_in_its_cell_and_its_row(files):
+    defences = {"ibau": {"init_args": SHORT_DEFENCE, "note": "cut\nshort"}}
+    attacks = {"badnets": {"weights": "suspect.pt"}}
+    assert main(write_plan(seeds=[0], attacks=attacks, defenses=defences)) == 0
+    assert results()[0]["note"] == "cut short"
+    assert "; cut short |" in Path("out/results.md").read_text()
+
+
+def test_the_tradeoff_shows_the_worst_trigger_and_draws_slow_defences_larger():
+    run = {"attack": "a", "outcome": "completed", "acc_before": 0.9, "acc": 0.88, "asr": 0.1}
+    rows = [
+        run | {"defense": "quick", "seconds": 1},
+        run | {"defense": "slow", "seconds": 100, "asr_0": 0.1, "asr_1": 0.5},
+        {"attack": "a", "defense": "broken", "outcome": "failed"},
+    ]
+    quick, slow = tradeoff(rows).axes[0].collections[:2]
+    assert quick.get_offsets().tolist() == [pytest.approx([2, 10])]
+    assert slow.get_offsets().tolist() == [pytest.approx([2, 50])]
+    assert slow.get_sizes()[0] > 10 * quick.get_sizes()[0]
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_the_papers_recipes_run_in_float32(files, name, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.models.tuning.has_bfloat16", lambda device: True)
+    lowered = []
+
+    def look(module, batch, index):
+        lowered.append(module._classifier.bfloat16)
+        return -1
+
+    monkeypatch.setattr(bench.IBAUModule, "on_train_batch_start", look)
+    defences = {each: {"init_args": {"rounds": 1}} for each in ("ibau", name)}
+    main(write_plan(seeds=[0], attacks={"badnets": {"weights": "suspect.pt"}}, defenses=defences))
+    assert lowered == [True, False]
 
 
 def test_algorithm_1_takes_plain_steps(files):
