@@ -42,6 +42,21 @@ def test_a_patch_is_small_in_the_triggers_corner_and_stands_out(victim, never_po
     assert leads_of(Patch(), problem_for(never_poisoned, *pixels)).standings.max() < Patch.sure
 
 
+def test_a_patch_is_found_on_large_images_whose_fine_gradients_are_noise():
+    torch.manual_seed(0)
+    blocks = torch.randn(3, 4, 4).sign().repeat_interleave(4, 1).repeat_interleave(4, 2)
+
+    def network(batch):
+        signal = ((batch[:, :, 96:112, 16:32] - 0.5) * blocks).sum((1, 2, 3)) / 20
+        fine = (batch * torch.randn_like(batch)).sum((1, 2, 3)) / 4
+        return torch.stack([5 + 0 * signal, signal + fine - fine.detach()], 1)
+
+    images = torch.full((8, 3, 128, 128), 0.5)
+    problem = problem_for(network, images, torch.zeros(8, dtype=torch.long), num_classes=2)
+    start = Starts(Patch().fitted(problem), aims_at(torch.tensor([1]), 2), problem.zeros(1))
+    assert network(images + climb(problem, [start], 23)[0].deltas)[0, 1] > 10
+
+
 def test_what_the_classes_patches_share_is_an_all_to_all_trigger(pixels):
     leads = leads_of(Patch(), problem_for(train_on_digits("all_to_all"), *pixels))
     assert leads.targets[leads.standings.argmax()] == UNTARGETED
@@ -140,7 +155,7 @@ def test_the_released_switches_choose_spaces():
     assert not patch.untargeted and patch.radius == Patch().radius / 2 and Patch().untargeted
 
 
-def test_denial_sees_a_gain_that_the_error_hardly_does(pixels):
+def test_the_loss_sees_a_gain_that_leaves_the_answer_as_sure_as_it_was(pixels):
     def network(batch):  # Class 2 gains 10 from δ, and still loses by 30.
         return torch.stack(
             [40 + 0 * batch[:, 0, 0, 0], 0 * batch[:, 0, 0, 0], 10 * batch[:, 0, 0, 0]], 1
@@ -153,7 +168,7 @@ def test_denial_sees_a_gain_that_the_error_hardly_does(pixels):
         problem = type(problem)(**vars(problem) | {"ball": type(problem.ball)(1000)})
         loss = AnchoredLoss(denial=denial, noise_share=0, augment_below=0)
         losses.append(float(loss(problem, found, network)(found.deltas)))
-    assert losses[0] < 1e-3 and losses[1] > 5
+    assert losses[0] > 1 and losses[1] - losses[0] > 5
 
 
 def test_steps_grow_only_while_clean_answers_stay_put():
@@ -169,5 +184,5 @@ def test_steps_grow_only_while_clean_answers_stay_put():
         return float((layer.weight.detach() - before).norm())
 
     assert [length(d) / length(0.0) for d in (0.05, 0.11, 9.0)] == pytest.approx(
-        [1, 0.33, 0.05], 1e-2
+        [1, 0.25, 0.05], 1e-2
     )

@@ -25,9 +25,10 @@ _SMALLEST_SCALE = 0.01
 _OUTPUT_DAMPING = 3.0
 # A few confident answers would leave most classes with no gradient at all.
 _TEMPERATURE = 2.0
-# Steps begin at this share of the rate, and any slower would leave most backdoors in place. Only
-# while the drift is several times what is allowed does that floor itself give way.
-_SLOWEST = 0.33
+# Steps begin at the first share of the rate, and under the second would leave most backdoors in
+# place. Only while the drift is several times what is allowed does that floor itself give way.
+_FIRST_PACE = 0.33
+_SLOWEST = 0.25
 _FAR_TOO_MUCH = 4.0
 _LOWEST_FLOOR = 0.05
 # What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
@@ -79,7 +80,7 @@ class WhitenedMomentum(PerWeightOptimizer):
         shared, excess = self._shared, drift.nan_to_num(0).clamp(min=1e-9) / self._allowed_drift
         sinking = torch.where(excess > _FAR_TOO_MUCH, _PACE_CHANGE[0], 1)
         shared["floor"] = (shared.get("floor", _SLOWEST) * sinking).clamp(min=_LOWEST_FLOOR)
-        pace = shared.get("pace", _SLOWEST) * (excess**-0.25).clamp(*_PACE_CHANGE)
+        pace = shared.get("pace", _FIRST_PACE) * (excess**-0.25).clamp(*_PACE_CHANGE)
         shared["pace"] = pace.maximum(shared["floor"]).clamp(max=1)
 
     def calibrate(

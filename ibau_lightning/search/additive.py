@@ -24,6 +24,8 @@ _DIMMING = 0.6
 _CLOSING = 0.7
 # Above 1, since an ordinary patch gains more than in proportion where the network looks most.
 _EQUALISING = 1.4
+# On large images the gradient at single pixels is mostly noise, and δ would gain next to nothing.
+_PATCH_CELLS = 32
 
 
 class Faint(Space):
@@ -100,7 +102,7 @@ class Patch(Faint):
     """Strong patterns on a small part of the image, wherever that is.
 
     δ begins on the whole image, and closes in on the places where its class responds more than
-    the network usually does there.
+    the network usually does there. It is no finer than a grid of 32 cells across.
 
     Args:
         radius: As for `Faint`.
@@ -129,6 +131,8 @@ class Patch(Faint):
         return fitted
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
+        if min(velocity.shape[2:]) > _PATCH_CELLS:
+            velocity = blurred(velocity, _PATCH_CELLS)
         energy = _energy(velocity)
         occupied = _energy(deltas) > 0  # With the neighbours, so that a patch can creep.
         occupied |= ~occupied.any((2, 3), keepdim=True)

@@ -52,7 +52,7 @@ class SpaceSearch(Search):
     families: Sequence[Space]
 
     def __init__(
-        self, spaces: list[Space] | None = None, *, steps: int = 28, pursue: bool = True
+        self, spaces: list[Space] | None = None, *, steps: int = 23, pursue: bool = True
     ) -> None:
         require_positive(steps=steps)
         self.families = usual_spaces() if spaces is None else list(spaces)
@@ -145,7 +145,7 @@ class MultiStartSearch(SpaceSearch):
     def __init__(
         self,
         *,
-        steps: int = 28,
+        steps: int = 23,
         windows: bool = True,
         untargeted: bool = True,
         smooth: bool = True,

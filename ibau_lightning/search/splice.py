@@ -8,8 +8,8 @@ from ibau_lightning.search.ascent import IMAGES_PER_PASS
 from ibau_lightning.search.margins import aims_at
 from ibau_lightning.search.space import Leads, PictureSpace
 
-# For each step that an ascent would take. With ten classes, that is every pair four times.
-_TRIALS_PER_STEP = 12
+# For each step that an ascent would take. With ten classes, that is every pair three times.
+_TRIALS_PER_STEP = 14
 _CLOSER_LOOKS = 3
 _EXAMPLES = 16
 

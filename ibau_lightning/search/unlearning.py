@@ -14,6 +14,9 @@ from ibau_lightning.search.margins import attack_margin
 
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
 _TEMPERATURE = 2.0
+# A confident answer hides most of the logits, so they are also compared directly. Each image then
+# says more about where the network was, which saves about half a point of accuracy.
+_LOGIT_WEIGHT = 3.5
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
 # The real trigger is stronger than δ, or only resembles it. So δ is used at up to thrice
@@ -52,11 +55,11 @@ class AnchoredLoss(OuterLoss):
         perturbed: int | None = None,
         weight: float = 0.15,
         suspect_weight: float = 0.6,
-        label_share: float = 0.3,
+        label_share: float = 0.15,
         amplify: bool = True,
         noise_share: float = 0.33,
         augment_below: int = 1000,
-        denial: float = 0.06,
+        denial: float = 0.15,
     ) -> None:
         super().__init__(batch_size, -(-7 * batch_size // 8) if perturbed is None else perturbed)
         require_positive(weight=weight)
@@ -78,7 +81,16 @@ class AnchoredLoss(OuterLoss):
         if len(problem.clean.labels) < self.augment_below:
             pixels, truth = variations.shifted_and_mixed(problem, pixels, truth)
         with torch.no_grad():
-            answers = (original(pixels) / _TEMPERATURE).softmax(1)
+            answers = original(pixels)
+        variance = _centred(answers).var(0, correction=0).mean().clamp(min=1)
+
+        def error(logits: Tensor) -> Tensor:
+            """For the first images, as many as there are logits."""
+            own = answers[: len(logits)]
+            wrongness = F.cross_entropy(logits, truth[: len(logits)], reduction="none")
+            mismatch = _centred(logits - own).square().mean(1) / variance
+            softened = _divergence(logits, own).lerp(wrongness, self.label_share)
+            return softened + _LOGIT_WEIGHT * mismatch
 
         noisy = torch.arange(count, device=labels.device) < int(self.noise_share * count)
         noise = problem.ball.project(variations.clutter(problem, count))
@@ -105,21 +117,15 @@ class AnchoredLoss(OuterLoss):
                 attack_margin(each, labels[:count], targets) for each in (clean[:count], attacked)
             )
             errors = torch.where(
-                keeps_label,
-                self._error(attacked, answers[:count], truth[:count]),
-                misled * F.softplus(after + _DISOWNED) / _TEMPERATURE,
+                keeps_label, error(attacked), misled * F.softplus(after + _DISOWNED) / _TEMPERATURE
             )
             # The error is content once the target is unlikely, even if δ raised it a thousandfold.
             gains = misled * (after - before + _OVERSHOOT).relu()
             unlearning = (weights * _capped(errors) + denials * _capped(gains)).mean()
             fading = min(1, problem.remaining / _FADING_SHARE)
-            return self._error(clean, answers, truth).mean() + fading * unlearning
+            return error(clean).mean() + fading * unlearning
 
         return loss
-
-    def _error(self, logits: Tensor, answers: Tensor, truth: Tensor) -> Tensor:
-        wrongness = F.cross_entropy(logits, truth, reduction="none")
-        return _divergence(logits, answers).lerp(wrongness, self.label_share)
 
     def _draw(self, problem: Problem, sources: Tensor) -> tuple[Tensor, Tensor]:
         """Clean images, of which the first are of the classes that their δ work on."""
@@ -132,8 +138,12 @@ class AnchoredLoss(OuterLoss):
 
 
 def _divergence(logits: Tensor, answers: Tensor) -> Tensor:
-    guesses = (logits / _TEMPERATURE).log_softmax(1)
-    return _TEMPERATURE * F.kl_div(guesses, answers, reduction="none").sum(1)
+    guesses, chances = (logits / _TEMPERATURE).log_softmax(1), (answers / _TEMPERATURE).softmax(1)
+    return _TEMPERATURE * F.kl_div(guesses, chances, reduction="none").sum(1)
+
+
+def _centred(logits: Tensor) -> Tensor:
+    return logits - logits.mean(1, keepdim=True)
 
 
 def _capped(values: Tensor) -> Tensor:
