@@ -10,7 +10,8 @@ from ibau_lightning.search.space import Leads, PictureSpace
 
 # For each step that an ascent would take. With ten classes, that is every pair three times.
 _TRIALS_PER_STEP = 14
-_CLOSER_LOOKS = 3
+# So few trials often misplace the backdoor's pair. Pairs that stay in, and further trials of each.
+_CLOSER_LOOKS = ((12, 8), (3, 32))
 _EXAMPLES = 16
 
 
@@ -21,7 +22,7 @@ class Splice(PictureSpace):
     """
 
     # Such a backdoor is a second classifier, and slow to unlearn.
-    portion = 2.0
+    portion = 3.0
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         joined = []
@@ -42,24 +43,27 @@ class Splice(PictureSpace):
         order = problem.shuffled(count * count)[: _TRIALS_PER_STEP * steps]
         pairs = torch.stack([present[order // count], present[order % count]], 1)
         repeats = max(1, min(_EXAMPLES, _TRIALS_PER_STEP * steps // len(pairs)))
-        oddest = self._third_class(problem, pairs, repeats)[0].argsort(descending=True, stable=True)
-        pairs = pairs[oddest[:_CLOSER_LOOKS]]
-        chances, targets, donors = self._third_class(problem, pairs, _EXAMPLES)
+        chances, _ = self._third_class(problem, pairs, repeats)
+        for kept, trials in _CLOSER_LOOKS:
+            pairs = pairs[chances.argsort(descending=True, stable=True)[:kept]]
+            chances, targets = self._third_class(problem, pairs, trials)
+        donors = problem.clean.pixels(_members(problem, pairs[:, 1], _EXAMPLES).flatten())
         columns = (targets, pairs[:, 0], chances)
-        return Leads(donors.flatten(0, 1), *(each.repeat_interleave(_EXAMPLES) for each in columns))
+        return Leads(donors, *(each.repeat_interleave(_EXAMPLES) for each in columns))
 
-    def _third_class(
-        self, problem: Problem, pairs: Tensor, repeats: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """For each pair, the likeliest class that is neither: its probability, it, and the δ."""
-        members = (pairs.flatten()[:, None] == problem.clean.labels).float()
-        index = torch.multinomial(members, repeats, True, generator=problem.generator)
-        first, second = index.view(-1, 2, repeats).unbind(1)
+    def _third_class(self, problem: Problem, pairs: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
+        """For each pair, the likeliest class that is neither: its probability, and it."""
+        first, second = (_members(problem, classes, repeats) for classes in pairs.T)
         parts = (each.flatten().split(IMAGES_PER_PASS) for each in (first, second))
         pixels = problem.clean.pixels
         logits = [
             problem.network(self.act(*map(pixels, part))) for part in zip(*parts, strict=True)
         ]
         chances = torch.cat(logits).softmax(1).unflatten(0, first.shape).mean(1).nan_to_num(0)
-        chances, targets = (chances * ~aims_at(pairs, problem.num_classes).any(1)).max(1)
-        return chances, targets, pixels(second[:_CLOSER_LOOKS])
+        return (chances * ~aims_at(pairs, problem.num_classes).any(1)).max(1)
+
+
+def _members(problem: Problem, classes: Tensor, count: int) -> Tensor:
+    """For each class, the indices of `count` of its images."""
+    belongs = (classes[:, None] == problem.clean.labels).float()
+    return torch.multinomial(belongs, count, True, generator=problem.generator)

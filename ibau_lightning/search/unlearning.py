@@ -117,7 +117,7 @@ class AnchoredLoss(OuterLoss):
                 attack_margin(each, labels[:count], targets) for each in (clean[:count], attacked)
             )
             errors = torch.where(
-                keeps_label, error(attacked), misled * F.softplus(after + _DISOWNED) / _TEMPERATURE
+                keeps_label, error(attacked), misled * F.softplus(after + _DISOWNED)
             )
             # The error is content once the target is unlikely, even if δ raised it a thousandfold.
             gains = misled * (after - before + _OVERSHOOT).relu()
