@@ -151,7 +151,7 @@ def test_a_defences_name_means_what_its_config_does(name, files):
     (config,) = CONFIGS.rglob(f"{name}.yaml")
     write_plan(defenses={name: {}, "from_file": {"config": str(config)}})
     named, from_file = (d.module for d in bench_plan.read_plan("plan.yaml", Path("out")).defences)
-    for_cifar10 = {"nad": {"flip": True}, "dp": {"noise_multiplier": 50}}.get(name, {})
+    for_cifar10 = {"dp": {"noise_multiplier": 50}}.get(name, {})
     assert named.kind is from_file.kind and named.settings | for_cifar10 == from_file.settings
 
 

@@ -155,7 +155,7 @@ def test_the_released_switches_choose_spaces():
     assert not patch.untargeted and patch.radius == Patch().radius / 2 and Patch().untargeted
 
 
-def test_the_loss_sees_a_gain_that_leaves_the_answer_as_sure_as_it_was(pixels):
+def test_denial_and_the_logits_see_a_gain_that_the_error_hardly_does(pixels):
     def network(batch):  # Class 2 gains 10 from δ, and still loses by 30.
         return torch.stack(
             [40 + 0 * batch[:, 0, 0, 0], 0 * batch[:, 0, 0, 0], 10 * batch[:, 0, 0, 0]], 1
@@ -163,12 +163,14 @@ def test_the_loss_sees_a_gain_that_leaves_the_answer_as_sure_as_it_was(pixels):
 
     found = Candidates.additive(torch.ones(1, 1, 16, 16), torch.tensor([2]), torch.ones(1), 1)
     losses = []
-    for denial in (0, 1):
+    for denial, paced in ((0, False), (1, False), (0, True)):
         problem = problem_for(network, pixels[0], 0 * pixels[1], num_classes=3)
-        problem = type(problem)(**vars(problem) | {"ball": type(problem.ball)(1000)})
+        problem = type(problem)(
+            **vars(problem) | {"ball": type(problem.ball)(1000), "paced": paced}
+        )
         loss = AnchoredLoss(denial=denial, noise_share=0, augment_below=0)
         losses.append(float(loss(problem, found, network)(found.deltas)))
-    assert losses[0] > 1 and losses[1] - losses[0] > 5
+    assert losses[0] < 1e-3 and losses[1] > 5 and losses[2] > 1
 
 
 def test_steps_grow_only_while_clean_answers_stay_put():

@@ -6,6 +6,7 @@ from torch import nn
 
 from ibau_lightning.models import PreActResNet18, SmallResNet, SmallVGG, kernels, tuning
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.models.kernels import frozen
 from tests.helpers import TinyNet, same
 
 
@@ -168,3 +169,13 @@ def test_a_strided_convolution_on_one_pixel_keeps_full_precision(side, lowered, 
     monkeypatch.setattr("ibau_lightning.models.tuning.has_bfloat16", lambda device: True)
     network = nn.Sequential(nn.Conv2d(3, 8, 3, 2, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
     assert tuning.tune(Classifier(network), torch.rand(4, 3, side, side)).bfloat16 == lowered
+
+
+def test_a_search_keeps_two_sets_of_weights_apart():
+    network = nn.Sequential(nn.Conv2d(1, 2, 4), nn.BatchNorm2d(2), nn.Flatten()).eval()
+    pixels = torch.rand(4, 1, 4, 4)
+    own = tuning.tune(Classifier(network), pixels, exact=True)
+    other = own.with_weights({name: 2 * each.detach() for name, each in network.named_parameters()})
+    expected = [own(pixels), other(pixels)]
+    with frozen(network):
+        torch.testing.assert_close([own(pixels), other(pixels)], expected)

@@ -55,7 +55,7 @@ def kept(path: Path, compute: Callable[[], Row]) -> Row:
 
 def write_tables(out: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys([*_FIRST_COLUMNS, *(key for row in rows for key in row)]))
-    columns = [column for column in columns if column not in ("curve", "audit")]
+    columns = [column for column in columns if column not in ("curve", "audit", "settings")]
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()

@@ -15,6 +15,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from ibau_lightning.bench.clock import Clock, seconds_until_effective
+from ibau_lightning.bench.defences import with_former_defaults
 from ibau_lightning.bench.plan import Defence, Plan, Victim, data_spec, digest, read_plan
 from ibau_lightning.bench.plots import write_plots
 from ibau_lightning.bench.results import RESULTS_FORMAT, Row, kept, write_tables
@@ -100,14 +101,22 @@ def _prepare(victim: Victim) -> Row:
 def _cell(
     victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
 ) -> Row:
-    settings = victim.network.settings, victim.data, defence.data, defence.module.settings
     # Only where they differ from the default, so that cells which predate them are still found.
     extras: list[Any] = [defence.module.kind] * (defence.module.kind is not IBAUModule)
     extras += ["error_gap"] * plan.error_gap + [("retuning", victim.control)] * plan.retuning
     extras += ["audit"] * plan.audit
-    key = digest(weights, settings, plan.plain_pass, *extras, *victim.normalisation.values())
-    path = cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
-    return kept(path, partial(_run, victim, weights, defence, seed, plan, cells))
+
+    def path_for(arguments: dict[str, Any]) -> Path:
+        settings = victim.network.settings, victim.data, defence.data, arguments
+        key = digest(weights, settings, plan.plain_pass, *extras, *victim.normalisation.values())
+        return cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
+
+    run = partial(_run, victim, weights, defence, seed, plan, cells)
+    former = path_for(with_former_defaults(defence.module.settings))
+    # A cell with its settings is from later on, and so was asked to have those values.
+    if former.exists() and "settings" not in (row := kept(former, run)):
+        return row
+    return kept(path_for(defence.module.settings), run)
 
 
 def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path) -> Row:
@@ -163,4 +172,5 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
         "threads": torch.get_num_threads(),
         "version": __version__,
         "curve": clock.curve,
+        "settings": defence.module.settings,
     }

@@ -35,6 +35,7 @@ class Problem:
         plain: The network with its own layers, on this rank alone.
         measured: Where the outer loss leaves its `drift`: how far the answers to clean images
             have moved from the original's.
+        paced: Whether the optimizer sets the length of its steps by that drift.
     """
 
     network: Network
@@ -46,6 +47,7 @@ class Problem:
     remaining: float = 1.0
     plain: Classifier | None = None
     measured: dict[str, Tensor] = field(default_factory=dict)
+    paced: bool = False
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Random clean images and their labels, distinct as far as there are enough."""

@@ -63,10 +63,16 @@ def folded_conv(inputs: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d) -> Tensor
         weight, bias = _fold(conv, norm)
     else:
         dtype = _computing_dtype(inputs)
-        if (conv, norm, dtype) not in kept:
+        key = (
+            conv,
+            norm,
+            dtype,
+            id(conv.weight),
+        )  # `functional_call` lends the layers other weights.
+        if key not in kept:
             weight, bias = _fold(conv, norm)
-            kept[conv, norm, dtype] = weight.to(dtype), bias.to(dtype)
-        weight, bias = kept[conv, norm, dtype]
+            kept[key] = weight.to(dtype), bias.to(dtype)
+        weight, bias = kept[key]
     return _convolve(inputs, weight, bias, conv)
 
 

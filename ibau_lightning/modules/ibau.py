@@ -158,6 +158,7 @@ class IBAUModule(DefenceModule):
             ball=self._ball,
             plain=eager_classifier_of(self),
             round_index=index,
+            paced=self._whitened is not None,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
         )
 

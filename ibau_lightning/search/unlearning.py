@@ -15,7 +15,8 @@ from ibau_lightning.search.margins import attack_margin
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
 _TEMPERATURE = 2.0
 # A confident answer hides most of the logits, so they are also compared directly. Each image then
-# says more about where the network was, which saves about half a point of accuracy.
+# says more about where the network was, which saves about half a point of accuracy. The term is so
+# stiff that plain SGD would diverge on it, so only paced steps get it.
 _LOGIT_WEIGHT = 3.5
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
@@ -90,7 +91,7 @@ class AnchoredLoss(OuterLoss):
             wrongness = F.cross_entropy(logits, truth[: len(logits)], reduction="none")
             mismatch = _centred(logits - own).square().mean(1) / variance
             softened = _divergence(logits, own).lerp(wrongness, self.label_share)
-            return softened + _LOGIT_WEIGHT * mismatch
+            return softened + problem.paced * _LOGIT_WEIGHT * mismatch
 
         noisy = torch.arange(count, device=labels.device) < int(self.noise_share * count)
         noise = problem.ball.project(variations.clutter(problem, count))

@@ -18,7 +18,7 @@ defenses:
   deepinspect: {}
   tabor: {}
   fine_pruning: {}
-  nad: {init_args: {flip: true}}
+  nad: {}
   dp: {init_args: {noise_multiplier: 50.0}}
   finetune: {}
   ft_sam: {}

@@ -25,7 +25,7 @@ defenses:
   sau: {}
   anp: {}
   d3: {}
-  nad: {only: [cifar10_multi_trigger], init_args: {flip: true}}
+  nad: {only: [cifar10_multi_trigger]}
   nad_gtsrb: {only: [gtsrb_multi_trigger], class_path: NAD}
   dp: {only: [cifar10_multi_trigger], init_args: {noise_multiplier: 50.0}}
   dp_gtsrb: {only: [gtsrb_multi_trigger], class_path: DPTraining}
