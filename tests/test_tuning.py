@@ -120,6 +120,14 @@ def test_the_path_is_logged_once_with_its_reasons(monkeypatch):
     assert said == ["NeedsPrecision runs with channels-last; no bfloat16: the logits would change."]
 
 
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_float32_path_is_logged_too_unless_it_is_only_for_scoring(monkeypatch, quiet):
+    said = []
+    monkeypatch.setattr(tuning, "_say_once", said.append)
+    tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16), exact=True, quiet=quiet)
+    assert said == ([] if quiet else ["NeedsPrecision runs with channels-last."])
+
+
 @pytest.mark.parametrize(
     ("side", "stride", "padding"), [(5, 1, 2), (3, 2, 1), (5, 2, 0), (3, 2, 0)]
 )

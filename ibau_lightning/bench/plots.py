@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ibau_lightning.bench.results import points_lost
 from ibau_lightning.files import atomic_path
 from ibau_lightning.scoring import worst_asr
 
@@ -31,7 +32,7 @@ def grids(rows: Sequence[Run]) -> Figure:
     attacks, defences = _names(rows, "attack"), _names(rows, "defense")
     panels: dict[str, tuple[Callable[[Run], float | None], float | None]] = {
         "ASR, worst trigger (%)": (_worst_percent, 100),
-        "ACC lost (points)": (_points_lost, 20),
+        "ACC lost (points)": (points_lost, 20),
         "Seconds in all": (lambda r: r["seconds"], None),
     }
     size = max(5, 2.5 + 0.7 * len(defences)), 1.2 + len(panels) * (0.6 + 0.3 * len(attacks))
@@ -94,7 +95,7 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
         axes = figure.add_subplot(lines, columns, index, title=attack, ylim=(-0.7, 160))
         for order, name in enumerate(defences):
             if runs := _runs(scored, attack, name):
-                place = _mean(runs, _points_lost), _mean(runs, _worst_percent)
+                place = _mean(runs, points_lost), _mean(runs, _worst_percent)
                 size = area(_mean(runs, lambda run: run["seconds"]))
                 axes.scatter(*place, size, **_marker(order), zorder=2 + 1 / size)
         # Most defences end near zero on both, and a few far out.
@@ -119,10 +120,6 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
 def _marker(order: int) -> dict[str, Any]:
     shape = ("o", "s", "D")[order // 10 % 3]
     return {"color": colormaps["tab10"](order % 10), "marker": shape, "alpha": 0.75}
-
-
-def _points_lost(run: Run) -> float:
-    return 100 * (run["acc_before"] - run["acc"])
 
 
 def _worst_percent(run: Run) -> float | None:

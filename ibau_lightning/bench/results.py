@@ -5,7 +5,7 @@ import io
 import json
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +51,10 @@ def kept(path: Path, compute: Callable[[], Row]) -> Row:
     row = json.loads(path.read_bytes())
     require_format(row.get("format_version"), RESULTS_FORMAT, str(path))
     return row
+
+
+def points_lost(run: Mapping[str, Any]) -> float:
+    return 100 * (run["acc_before"] - run["acc"])
 
 
 def write_tables(out: Path, rows: Sequence[Row]) -> None:
@@ -113,7 +117,7 @@ def splits(rows: Sequence[Row]) -> str:
     for names, runs in groups.items():
         rates = [100 * worst_asr(run) for run in runs if "asr" in run]
         lost = (
-            [100 * (run["acc_before"] - run["acc"]) for run in runs if ("asr" in run) == poisoned]
+            [points_lost(run) for run in runs if ("asr" in run) == poisoned]
             for poisoned in (True, False)
         )
         cured = f"{sum(rate <= 10 for rate in rates)} of {len(rates)}"

@@ -147,4 +147,5 @@ def measure(
         for attack in attacks:
             attack.check(num_classes)
         batches = ((x.to(dtype), y) for x, y in pixel_batches(share(), plain.normalisation))
-        return score(tune(plain, probe, exact=True), batches, attacks, num_classes, device)
+        network = tune(plain, probe, exact=True, quiet=True)
+        return score(network, batches, attacks, num_classes, device)

@@ -35,7 +35,8 @@ class Problem:
         plain: The network with its own layers, on this rank alone.
         measured: Where the outer loss leaves its `drift`: how far the answers to clean images
             have moved from the original's.
-        paced: Whether the optimizer sets the length of its steps by that drift.
+        paced: Whether the optimizer whitens its steps and is told that drift, so that the outer
+            loss may be stiff.
     """
 
     network: Network

@@ -26,10 +26,13 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
-def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifier:
+def tune(
+    plain: Classifier, pixels: Tensor, *, exact: bool = False, quiet: bool = False
+) -> Classifier:
     """A classifier on the same weights for use in eval mode; `plain` if nothing faster agrees.
 
-    With `exact`, precision is not lowered, so that the result can be used for scoring.
+    With `exact`, precision is not lowered, so that the result can be used for scoring. Unless
+    `quiet`, the log says what runs.
     """
     with evaluating(plain.network):
         expected, strides_over_a_point = _first_pass(plain, pixels)
@@ -62,7 +65,7 @@ def tune(plain: Classifier, pixels: Tensor, *, exact: bool = False) -> Classifie
         for name, change in options.items():
             if works(name, replace(best, **change)):
                 best, used = replace(best, **change), [*used, name]
-    if not exact:
+    if not quiet:
         name = type(uncompiled(plain.network)).__name__
         _say_once(f"{name} runs with {'; '.join([*(used or ['its own layers']), *reasons])}.")
     return best

@@ -84,7 +84,8 @@ class HeldOutScores(Callback):
     def _score(self, module: ClassifierModule) -> Scored:
         first, plain = next(module.parameters()), eager_classifier_of(module)
         probe = self.images.pixels(slice(8)).to(first)
-        num_classes, network = plain.count_classes(probe), tune(plain, probe, exact=True)
+        num_classes = plain.count_classes(probe)
+        network = tune(plain, probe, exact=True, quiet=True)
         for attack in self._attacks:
             attack.check(num_classes)
         predictions: list[Tensor] = []
