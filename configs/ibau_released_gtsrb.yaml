@@ -21,9 +21,10 @@ model:
         project_each_step: false
         own_predictions: true
         fixed_hessian_batch: true
+        in_order: true
     loss:
       class_path: ibau_lightning.minimax.PerturbedCrossEntropy
-      init_args: {perturbed: 1, clip: true}
+      init_args: {perturbed: 1, clip: true, in_order: true}
     indirect:
       class_path: ibau_lightning.minimax.IndirectTerm
       init_args:

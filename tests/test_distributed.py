@@ -12,7 +12,7 @@ from torch import nn
 
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
-from ibau_lightning.minimax import IndirectTerm, MultiStartSearch
+from ibau_lightning.minimax import GradientAscent, IndirectTerm, MultiStartSearch
 from ibau_lightning.models import SmallResNet
 from tests.helpers import TinyNet, loader, same, short_baseline, short_defence, trainer
 
@@ -76,6 +76,15 @@ def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
         assert same(left, right)
         torch.testing.assert_close(left, expected, rtol=0, atol=1e-5)
     assert first_metrics == second_metrics == pytest.approx(metrics, rel=1e-5)
+
+
+def test_two_ranks_keep_the_loaders_order(victim, tmp_path):
+    deltas = []
+    for ranks in (1, 2):
+        search = GradientAscent(steps=2, batch_size=6, in_order=True)
+        module = short_defence(copy.deepcopy(victim).double(), rounds=1, search=search)
+        deltas.append(on_ranks(ranks, "fit", module, odd_digits(), tmp_path)[-1][0][0]["delta"])
+    torch.testing.assert_close(*deltas)
 
 
 def test_two_ranks_unlearn_the_same_imprints_as_one(replaced, tmp_path):

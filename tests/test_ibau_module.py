@@ -19,6 +19,7 @@ from ibau_lightning.minimax import (
     FixedPoint,
     GradientAscent,
     IndirectTerm,
+    L2Ball,
     MultiStartSearch,
     PerturbedCrossEntropy,
 )
@@ -71,6 +72,43 @@ def test_a_step_is_line_8_of_algorithm_1_with_both_terms(victim, clean_bytes):
     (loss + slope.square().sum()).backward()
     for ours, theirs in zip(victim.parameters(), reference.parameters(), strict=True):
         torch.testing.assert_close((theirs - ours) / 0.01, theirs.grad, rtol=1e-6, atol=1e-10)
+
+
+def test_in_order_both_levels_pass_through_the_loader_as_the_authors_code_does(victim, clean_bytes):
+    victim = victim.double().eval()
+    data = loader(clean_bytes[0][:12].double() / 255, clean_bytes[1][:12], batch_size=4)
+    reference, batches = copy.deepcopy(victim), [*data, next(iter(data))]
+    ordered = {"batch_size": 4, "clip": False, "in_order": True}
+    module = IBAUModule(
+        victim,
+        rounds=1,
+        steps_per_round=4,
+        search=GradientAscent(steps=4, step_size=0.5, fixed_hessian_batch=True, **ordered),
+        ball=L2Ball(1000),
+        loss=PerturbedCrossEntropy(**ordered),
+        indirect=IndirectTerm(solver=FixedPoint(1, step_size=2.0), steps=None, limit=None),
+        optimizer=partial(torch.optim.SGD, lr=1e-5),
+        scheduler=CONSTANT,
+        max_accuracy_drop=None,
+    )
+    trainer().fit(module, data)
+
+    delta = torch.zeros(1, 16, 16, dtype=torch.float64, requires_grad=True)
+
+    def loss_and_slope(images, labels):
+        loss = F.cross_entropy(reference(images + delta), labels)
+        return loss, torch.autograd.grad(loss, delta, create_graph=True)[0]
+
+    for batch in batches:
+        delta.data += 0.5 * loss_and_slope(*batch)[1].detach()
+    torch.testing.assert_close(module.delta, delta.detach())
+    optimizer = torch.optim.SGD(reference.parameters(), lr=1e-5)
+    for batch in batches:
+        (loss, slope), (_, first_slope) = loss_and_slope(*batch), loss_and_slope(*batches[0])
+        optimizer.zero_grad()
+        (loss + 2 * (slope.detach() * first_slope).sum()).backward()
+        optimizer.step()
+    torch.testing.assert_close(victim.state_dict(), reference.state_dict())
 
 
 def test_the_default_uses_the_indirect_term(victim, clean_bytes):

@@ -103,4 +103,4 @@ defenses:
     config: ../ibau_released.yaml
     init_args:
       <<: *direct
-      loss: {class_path: PerturbedCrossEntropy, init_args: {clip: false}}
+      loss: {class_path: PerturbedCrossEntropy, init_args: {clip: false, in_order: true}}

@@ -66,6 +66,8 @@ defenses:
   ibau_100_images:
     only: *cifar10
     data: {defender_size: 100}
+  ibau_algorithm1:
+    only: [cifar10_badnets]
   ibau_released:
     only: *cifar10
     config: ../ibau_released.yaml

@@ -72,8 +72,9 @@ RECIPES: dict[str, dict[str, Any]] = {
             project_each_step=False,
             own_predictions=True,
             fixed_hessian_batch=True,
+            in_order=True,
         ),
-        "loss": _part("PerturbedCrossEntropy", perturbed=1, clip=False),
+        "loss": _part("PerturbedCrossEntropy", perturbed=1, clip=False, in_order=True),
         "optimizer": _part("torch.optim.Adam", lr=0.001),
     },
 }

@@ -2,12 +2,13 @@
 
 import hashlib
 import heapq
+import itertools
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from ibau_lightning.data.images import Images
+from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.errors import InputError
 
 MAX_IMAGES = 10_000
@@ -17,10 +18,21 @@ _LEVELS = 255 * 128
 
 
 class Pool(Images):
-    """Images as 16-bit levels, which take half the room of floats."""
+    """Images as 16-bit levels, which take half the room of floats.
 
-    def __init__(self, levels: Tensor, labels: Tensor, dtype: torch.dtype = torch.float32) -> None:
+    Attributes:
+        arrivals: Numbers that sort the images as the loader gave them.
+    """
+
+    def __init__(
+        self,
+        levels: Tensor,
+        labels: Tensor,
+        dtype: torch.dtype = torch.float32,
+        arrivals: Tensor | None = None,
+    ) -> None:
         self.levels, self.labels, self.dtype = levels, labels, dtype
+        self.arrivals = torch.arange(len(labels)).to(labels) if arrivals is None else arrivals
         self._sha256 = ""
 
     @classmethod
@@ -30,9 +42,9 @@ class Pool(Images):
         The hash is a fair sample and a shuffle. It also makes the pool the same for any order
         or batch size of the loader, on every rank and after a resume.
         """
-        kept: dict[int, tuple[Tensor, int]] = {}
+        kept: dict[int, tuple[Tensor, int, int]] = {}
         order: list[int] = []
-        shape = None
+        shape, places = None, itertools.count()
         for pixels, labels in batches:
             shape = shape or pixels.shape[1:]
             if pixels.shape[1:] != shape:
@@ -47,16 +59,19 @@ class Pool(Images):
                 content = ((image + 64) >> 7).byte().numpy().data
                 key = int.from_bytes(hashlib.sha256(content).digest()[:8])
                 if key in kept:
-                    kept[key] = kept[key][0], min(label, kept[key][1])
+                    kept[key] = kept[key][0], min(label, kept[key][1]), kept[key][2]
                 elif len(kept) < capacity or key > order[0]:
-                    kept[key] = image.clone(), label
+                    kept[key] = image.clone(), label, next(places)
                     heapq.heappush(order, key)
                     if len(kept) > capacity:
                         del kept[heapq.heappop(order)]
         if not kept:
             raise InputError("The clean set is empty: give at least a few images of each class.")
-        images, classes = zip(*(kept[key] for key in sorted(kept)), strict=True)
-        return cls(torch.stack(images), torch.tensor(classes))
+        images, classes, arrivals = zip(*(kept[key] for key in sorted(kept)), strict=True)
+        return cls(torch.stack(images), torch.tensor(classes), arrivals=torch.tensor(arrivals))
+
+    def as_loaded(self) -> Images:
+        return Selection(self, self.arrivals.argsort())
 
     def load(self, indices: Tensor) -> Tensor:
         return self.pixels(indices)
@@ -67,13 +82,13 @@ class Pool(Images):
     def split(self, count: int) -> tuple["Pool", "Pool"]:
         """The first `count` images, and the rest."""
         first, rest = (
-            Pool(self.levels[part], self.labels[part], self.dtype)
+            Pool(self.levels[part], self.labels[part], self.dtype, self.arrivals[part])
             for part in (slice(count), slice(count, None))
         )
         return first, rest
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Pool":
-        return Pool(self.levels.to(device), self.labels.to(device), dtype)
+        return Pool(self.levels.to(device), self.labels.to(device), dtype, self.arrivals.to(device))
 
     def sha256(self) -> str:
         if not self._sha256:

@@ -25,6 +25,8 @@ class GradientAscent(Search):
         project_each_step: Otherwise project once, at the end.
         own_predictions: Ascend against the network's predictions instead of the labels.
         fixed_hessian_batch: Take second derivatives on the same images every time.
+        in_order: Take the batches in the loader's order, from the first in each round, and not at
+            random. At a high rate it is that order which decides the class that δ ends on.
     """
 
     # Before it is projected δ can reach a norm of 10⁴, beside which bfloat16 loses the image.
@@ -42,6 +44,7 @@ class GradientAscent(Search):
         project_each_step: bool = True,
         own_predictions: bool = False,
         fixed_hessian_batch: bool = False,
+        in_order: bool = False,
     ) -> None:
         require_positive(steps=steps, step_size=step_size, batch_size=batch_size)
         self.steps = steps
@@ -53,13 +56,14 @@ class GradientAscent(Search):
         self.project_each_step = project_each_step
         self.own_predictions = own_predictions
         self.fixed_hessian_batch = fixed_hessian_batch
+        self.in_order = in_order
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
         delta = problem.zeros(1).requires_grad_()
         optimizer = self.optimizer([delta])
         optimizer.param_groups[0]["lr"] = self.step_size
-        for _ in range(self.steps):
-            pixels, labels = problem.draw(self.batch_size)
+        for step in range(self.steps):
+            pixels, labels = self._batch(problem, step)
             if self.own_predictions:
                 with torch.no_grad():
                     labels = problem.network(pixels).argmax(1)
@@ -75,12 +79,18 @@ class GradientAscent(Search):
         def loss(delta: Tensor) -> Tensor:
             if not self.fixed_hessian_batch:
                 return self._loss(problem, *problem.draw(self.batch_size), delta)
+            if self.in_order:
+                return self._loss(problem, *self._batch(problem, 0), delta)
             first = slice(self.batch_size)
             return self._loss(
                 problem, problem.clean.pixels(first), problem.clean.labels[first], delta
             )
 
         return loss
+
+    def _batch(self, problem: Problem, step: int) -> tuple[Tensor, Tensor]:
+        size = self.batch_size
+        return problem.stored(step, size) if self.in_order else problem.draw(size)
 
     def _loss(self, problem: Problem, pixels: Tensor, labels: Tensor, delta: Tensor) -> Tensor:
         logits = problem.network(perturbed(pixels, delta, self.clip))

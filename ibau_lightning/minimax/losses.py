@@ -51,16 +51,24 @@ class PerturbedCrossEntropy(OuterLoss):
         batch_size: Images in a step.
         perturbed: How many of them get δ; all by default.
         clip: Keep x + δ inside [0, 1].
+        in_order: Take the batches in the loader's order, from the first in each round, and not at
+            random. Which images of a batch get δ is still random.
     """
 
     def __init__(
-        self, *, batch_size: int = 100, perturbed: int | None = None, clip: bool = True
+        self,
+        *,
+        batch_size: int = 100,
+        perturbed: int | None = None,
+        clip: bool = True,
+        in_order: bool = False,
     ) -> None:
         super().__init__(batch_size, batch_size if perturbed is None else perturbed)
         self.clip = clip
+        self.in_order = in_order
 
     def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
-        pixels, labels = problem.draw(self.batch_size)
+        pixels, labels = self._batch(problem)
         chosen = self._choose(problem, found, self.perturbed)
 
         def loss(current: Tensor) -> Tensor:
@@ -70,3 +78,10 @@ class PerturbedCrossEntropy(OuterLoss):
             return F.cross_entropy(logits, labels)
 
         return loss
+
+    def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        if not self.in_order:
+            return problem.draw(self.batch_size)
+        pixels, labels = problem.stored(problem.step_in_round, self.batch_size)
+        order = problem.shuffled(self.batch_size)
+        return pixels[order], labels[order]

@@ -23,6 +23,9 @@ class CleanImages(Protocol):
     @property
     def labels(self) -> Tensor: ...
 
+    @property
+    def arrivals(self) -> Tensor: ...
+
     def pixels(self, index: Tensor | slice) -> Tensor: ...
 
 
@@ -49,11 +52,18 @@ class Problem:
     plain: Classifier | None = None
     measured: dict[str, Tensor] = field(default_factory=dict)
     paced: bool = False
+    step_in_round: int = 0
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Random clean images and their labels, distinct as far as there are enough."""
         size = len(self.clean.labels)
         index = self.shuffled(size).repeat(-(-count // size))[:count]
+        return self.clean.pixels(index), self.clean.labels[index]
+
+    def stored(self, number: int, count: int) -> tuple[Tensor, Tensor]:
+        """The batch of that number, in the loader's order. After the last image comes the first."""
+        order = self.clean.arrivals.argsort()
+        index = order[(number * count + torch.arange(count, device=order.device)) % len(order)]
         return self.clean.pixels(index), self.clean.labels[index]
 
     def affordable(self, count: int) -> int:

@@ -270,7 +270,7 @@ class DefenceModule(ClassifierModule):
         # A loader may be sharded, shuffled or augmented differently on each rank.
         pools: list[Any] = [None] * self.trainer.world_size
         dist.all_gather_object(pools, pool)
-        return Pool.gather(batch for share in pools for batch in share.batches())
+        return Pool.gather(batch for share in pools for batch in share.as_loaded().batches())
 
     def _hold_out(self, pool: Pool) -> None:
         count = guard.held_out_count(len(pool))

@@ -152,12 +152,13 @@ class IBAUModule(DefenceModule):
 
     def _problem(self, generator: torch.Generator) -> Problem:
         step = self._progress.step
-        index = step // self._steps_per_round
+        index, step_in_round = divmod(step, self._steps_per_round)
         return replace(
             super()._problem(generator),
             ball=self._ball,
             plain=eager_classifier_of(self),
             round_index=index,
+            step_in_round=step_in_round,
             paced=self._whitened is not None,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
         )
