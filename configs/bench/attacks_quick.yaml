@@ -36,6 +36,3 @@ attacks:
   multi_trigger: {weights: victims/multi_trigger.pt, train: {steps: 2000}}
 defenses:
   ibau: {}
-  ibau_12_rounds:
-    only: [multi_trigger, l2_inv, wanet]
-    init_args: {rounds: 12}

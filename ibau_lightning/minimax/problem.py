@@ -37,9 +37,10 @@ class Problem:
         remaining: The steps that are left, as a share of one whole schedule.
         plain: The network with its own layers, on this rank alone.
         measured: Where the outer loss leaves its `drift`: how far the answers to clean images
-            have moved from the original's.
+            have moved from the original's; and whether the unlearning is `urgent`.
         paced: Whether the optimizer whitens its steps and is told that drift, so that the outer
             loss may be stiff.
+        headroom: By what factor that drift lets the outer loss press harder than usual.
     """
 
     network: Network
@@ -52,6 +53,7 @@ class Problem:
     plain: Classifier | None = None
     measured: dict[str, Tensor] = field(default_factory=dict)
     paced: bool = False
+    headroom: Tensor | float = 1.0
     step_in_round: int = 0
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:

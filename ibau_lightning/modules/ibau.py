@@ -144,7 +144,7 @@ class IBAUModule(DefenceModule):
 
             # Line 8: θ ← θ − β∇ψ.
             if self._whitened and problem.measured:
-                self._whitened.observe(problem.measured["drift"])
+                self._whitened.observe(**problem.measured)
             self._descend(direct + indirect)
             self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
             if solver:
@@ -160,6 +160,7 @@ class IBAUModule(DefenceModule):
             round_index=index,
             step_in_round=step_in_round,
             paced=self._whitened is not None,
+            headroom=self._whitened.headroom if self._whitened else 1.0,
             remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
         )
 

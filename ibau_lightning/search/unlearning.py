@@ -79,7 +79,8 @@ class AnchoredLoss(OuterLoss):
         chosen = self._choose(problem, found, count)
         pixels, labels = self._draw(problem, found.sources[chosen])
         truth = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
-        if len(problem.clean.labels) < self.augment_below:
+        few = len(problem.clean.labels) < self.augment_below
+        if few:
             pixels, truth = variations.shifted_and_mixed(problem, pixels, truth)
         with torch.no_grad():
             answers = original(pixels)
@@ -113,6 +114,8 @@ class AnchoredLoss(OuterLoss):
             logits = problem.network(torch.cat([pixels, changed]))
             clean, attacked = logits.split([len(pixels), count])
             problem.measured["drift"] = _divergence(clean.detach(), answers).mean()
+            # A few images are soon learned by heart, and then understate the drift.
+            problem.measured["urgent"] = (found.weights.max() >= 1) & (not few)
 
             before, after = (
                 attack_margin(each, labels[:count], targets) for each in (clean[:count], attacked)
@@ -124,7 +127,7 @@ class AnchoredLoss(OuterLoss):
             gains = misled * (after - before + _OVERSHOOT).relu()
             unlearning = (weights * _capped(errors) + denials * _capped(gains)).mean()
             fading = min(1, problem.remaining / _FADING_SHARE)
-            return error(clean).mean() + fading * unlearning
+            return error(clean).mean() + fading * problem.headroom * unlearning
 
         return loss
 
