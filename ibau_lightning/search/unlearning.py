@@ -45,7 +45,8 @@ class AnchoredLoss(OuterLoss):
         amplify: Use each added δ at random strengths, up to three times its own.
         noise_share: Share of the perturbed images that get mostly random colours. That covers
             weak triggers, which no search can tell from an honest feature.
-        augment_below: With fewer clean images than this, shift them and blend them in pairs.
+        augment_below: With fewer clean images than this, shift them and blend them in pairs, and
+            never press harder on a sure backdoor.
         denial: Weight of the term that asks δ to lower the odds of its target.
     """
 
