@@ -1,7 +1,7 @@
 # Every defence but DP at its own paper's settings. A long schedule is cut towards 20 minutes
 # on one CPU core, and has a note. It takes the files of released_victims.yaml and wild.yaml, and
 # the three victims that population.yaml trains with
-#   --only '[vgg_scratch, vgg_adaptive_blend, resnet20_ftrojan, resnet20_bpp]'
+#   --only vgg_scratch vgg_adaptive_blend resnet20_ftrojan resnet20_bpp
 format_version: 1
 seeds: [0]
 data: {dataset: cifar10}
