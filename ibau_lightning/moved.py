@@ -8,15 +8,33 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _NOW_AT = {
+    "data.datamodule": "modules.datamodule",
     "minimax.multistart": "search.search",
     "minimax.whitening": "optim.whitening",
+    "models.kernels": "tuned.kernels",
+    "models.pickles": "weights.pickles",
+    "models.precision": "tuned.precision",
+    "models.rewrite": "tuned.rewrite",
+    "models.torch_files": "weights.torch_files",
+    "models.tuning": "tuned.tuning",
+    "models.weight_files": "weights.files",
+    "models.weight_keys": "weights.keys",
+    "models.weights": "weights.loading",
     "modules.muon": "optim.muon",
     "workflows.bench": "bench.runner",
     "workflows.bench_clock": "bench.clock",
     "workflows.bench_defences": "bench.defences",
     "workflows.bench_plan": "bench.plan",
     "workflows.bench_results": "bench.results",
+    "workflows.class_order": "intake.class_order",
     "workflows.cleaning": "workflows.job",
+    "workflows.parser_errors": "intake.parser_errors",
+    "workflows.preprocessing": "intake.preprocessing",
+    "workflows.preprocessing_search": "intake.preprocessing_search",
+    "workflows.specs": "intake.specs",
+    "workflows.start_checks": "intake.start_checks",
+    "workflows.suspect": "intake.suspect",
+    "workflows.user_data": "intake.user_data",
 }
 _PREFIX = "ibau_lightning."
 

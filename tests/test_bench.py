@@ -209,7 +209,7 @@ def test_the_tradeoff_shows_the_worst_trigger_and_draws_slow_defences_larger():
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_the_papers_recipes_run_in_float32(files, name, monkeypatch):
-    monkeypatch.setattr("ibau_lightning.models.tuning.has_bfloat16", lambda device: True)
+    monkeypatch.setattr("ibau_lightning.tuned.tuning.has_bfloat16", lambda device: True)
     lowered = []
 
     def look(module, batch, index):

@@ -19,8 +19,8 @@ from ibau_lightning.data.pictures import picture_size, read_picture
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.data.sources import open_source
 from ibau_lightning.data.table_files import labelled_files
+from ibau_lightning.intake.user_data import UserData
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.workflows.user_data import UserData
 from tests.helpers import TinyNet, save_folders, save_picture
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is split into parts")

@@ -12,7 +12,7 @@ from torchvision import models
 from ibau_lightning import InputError
 from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch
 from ibau_lightning.models import PreActResNet18, SmallResNet
-from ibau_lightning.models.weights import save_weights
+from ibau_lightning.weights.loading import save_weights
 from tests.helpers import TinyNet, loader, short_defence, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model's accuracy")

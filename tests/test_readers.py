@@ -14,8 +14,8 @@ from PIL import Image
 from ibau_lightning import InputError
 from ibau_lightning.data import pictures, pool
 from ibau_lightning.data.pool import Pool
+from ibau_lightning.intake.user_data import UserData
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.workflows.user_data import UserData
 from tests.helpers import TinyNet, save_folders, save_picture
 
 NAMES = list("abcdefghijkl")

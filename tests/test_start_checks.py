@@ -10,9 +10,9 @@ from torch.utils.data import TensorDataset
 
 from ibau_lightning import InputError, clean
 from ibau_lightning.cli.options import parse_options
-from ibau_lightning.workflows.class_order import find_moves
-from ibau_lightning.workflows.preprocessing_search import is_clearly_better
-from ibau_lightning.workflows.suspect import open_suspect
+from ibau_lightning.intake.class_order import find_moves
+from ibau_lightning.intake.preprocessing_search import is_clearly_better
+from ibau_lightning.intake.suspect import open_suspect
 from tests.helpers import save_folders, save_picture
 
 IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}

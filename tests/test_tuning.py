@@ -6,7 +6,7 @@ from torch import nn
 
 from ibau_lightning.models import PreActResNet18, SmallResNet, SmallVGG, kernels, tuning
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.models.kernels import frozen
+from ibau_lightning.tuned.kernels import frozen
 from tests.helpers import TinyNet, same
 
 
@@ -174,7 +174,7 @@ def test_the_built_in_networks_have_the_published_keys():
 
 @pytest.mark.parametrize(("side", "lowered"), [(1, False), (4, True)])
 def test_a_strided_convolution_on_one_pixel_keeps_full_precision(side, lowered, monkeypatch):
-    monkeypatch.setattr("ibau_lightning.models.tuning.has_bfloat16", lambda device: True)
+    monkeypatch.setattr("ibau_lightning.tuned.tuning.has_bfloat16", lambda device: True)
     network = nn.Sequential(nn.Conv2d(3, 8, 3, 2, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
     assert tuning.tune(Classifier(network), torch.rand(4, 3, side, side)).bfloat16 == lowered
 

@@ -22,9 +22,9 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
 from ibau_lightning import InputError, load_weights
-from ibau_lightning.models import pickles
 from ibau_lightning.models.registry import load_model
-from ibau_lightning.models.weight_files import check_checkpoint, read_weights
+from ibau_lightning.weights import pickles
+from ibau_lightning.weights.files import check_checkpoint, read_weights
 from tests.helpers import TinyNet, same
 
 

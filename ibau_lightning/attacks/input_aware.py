@@ -13,7 +13,7 @@ from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.models.tuning import tune
+from ibau_lightning.tuned.tuning import tune
 
 _PER_MODE = 12
 

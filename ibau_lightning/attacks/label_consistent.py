@@ -10,7 +10,7 @@ from ibau_lightning.attacks.storage import State, made_once
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.errors import require_fraction, require_positive
-from ibau_lightning.models.kernels import frozen
+from ibau_lightning.tuned.kernels import frozen
 
 _BATCH_SIZE = 50
 _SQUARES = 3

@@ -15,7 +15,7 @@ from ibau_lightning.data.images import Images
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.features import inputs_of, last_linear
 from ibau_lightning.models.resnet import SmallResNet
-from ibau_lightning.models.tuning import tune, tune_for_training
+from ibau_lightning.tuned.tuning import tune, tune_for_training
 
 _SURROGATE_EPOCHS = 3
 _MOST_SURROGATE_STEPS = 1000

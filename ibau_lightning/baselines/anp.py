@@ -11,7 +11,7 @@ from ibau_lightning.baselines.base import Baseline
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import uncompiled
-from ibau_lightning.models.kernels import frozen
+from ibau_lightning.tuned.kernels import frozen
 
 _NORMS = (_BatchNorm, nn.GroupNorm, nn.LayerNorm)
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ibau_lightning.baselines.base import Baseline
 from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.models.kernels import frozen
 from ibau_lightning.ranks import from_first_rank
+from ibau_lightning.tuned.kernels import frozen
 
 # Makes the MAD of normal data its standard deviation.
 _CONSISTENCY = 1.4826

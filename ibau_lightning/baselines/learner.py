@@ -8,8 +8,8 @@ from torch.nn import functional as F
 
 from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
-from ibau_lightning.models.tuning import tune_for_training
 from ibau_lightning.ranks import average_batch_norm, mean_over_ranks, own_share
+from ibau_lightning.tuned.tuning import tune_for_training
 
 # From the logits, the labels and the images.
 BatchLoss = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -17,8 +17,8 @@ from ibau_lightning.minimax.hypergradient import assign_gradient
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.features import check_feature_maps, outputs_of, stage_ends
-from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules.base import eager_classifier_of
+from ibau_lightning.tuned.tuning import tune
 
 _STAGES = 3
 _CUTOUT_SHARE = 0.1

@@ -11,9 +11,9 @@ from ibau_lightning.baselines.base import Baseline
 from ibau_lightning.errors import require_positive
 from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.models.kernels import frozen
 from ibau_lightning.ranks import Network, sum_over_ranks
 from ibau_lightning.search.margins import attack_margin
+from ibau_lightning.tuned.kernels import frozen
 
 _MISLEADING_WEIGHT = 0.01
 

@@ -12,8 +12,8 @@ from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.minimax.balls import Ball, L2Ball
 from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.minimax.problem import Problem, perturbed
-from ibau_lightning.models.kernels import frozen
 from ibau_lightning.ranks import Network, from_first_rank, sum_over_ranks
+from ibau_lightning.tuned.kernels import frozen
 
 _RIVALS = 9
 _DEEPFOOL_STEPS = 10

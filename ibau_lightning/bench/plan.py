@@ -14,14 +14,14 @@ from torch import nn
 
 from ibau_lightning.attacks.presets import as_attacks
 from ibau_lightning.bench.defences import CLASSES, RECIPES
-from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import existing_file, read_text
+from ibau_lightning.intake.specs import Spec
 from ibau_lightning.models.classifier import Normalisation
 from ibau_lightning.modules.base import ClassifierModule
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
-from ibau_lightning.workflows.specs import Spec
 
 BENCH_FORMAT = 1
 _SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")

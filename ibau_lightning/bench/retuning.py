@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader
 from ibau_lightning.attacks import Attack
 from ibau_lightning.bench.training import quiet_trainer
 from ibau_lightning.callbacks.scores import measure
-from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.images import ArrayImages, Images
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.scoring import worst_asr
 

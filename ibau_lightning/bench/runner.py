@@ -26,11 +26,11 @@ from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
-from ibau_lightning.models.weights import load_weights
 from ibau_lightning.modules.base import classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.scoring import worst_asr
 from ibau_lightning.version import __version__
+from ibau_lightning.weights.loading import load_weights
 
 
 def bench(config: str | Path, out: str | Path, only: Sequence[str] | None = None) -> list[Row]:

@@ -6,7 +6,7 @@ import torch
 from lightning import Trainer
 
 from ibau_lightning.bench.plan import Victim, data_spec
-from ibau_lightning.models.weights import save_weights
+from ibau_lightning.weights.loading import save_weights
 
 
 def quiet_trainer(**options: Any) -> Trainer:

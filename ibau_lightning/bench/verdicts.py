@@ -1,10 +1,10 @@
 """What `audit` and `clean` would say in a benchmark's cell, beside the truth that they lack."""
 
 from ibau_lightning.bench.results import Row
-from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.evidence.verdict import Evidence, judge, judge_audit
 from ibau_lightning.modules.base import ClassifierModule
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import write_text
-from ibau_lightning.models.weights import save_weights
+from ibau_lightning.weights.loading import save_weights
 
 PREDICTIONS_FORMAT = 1
 

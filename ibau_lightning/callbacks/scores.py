@@ -13,13 +13,13 @@ from ibau_lightning.attacks import Attack
 from ibau_lightning.attacks.presets import as_attacks
 from ibau_lightning.callbacks.mailbox import Mailbox
 from ibau_lightning.data.batches import check_labels, pixel_batches
-from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.images import DatasetImages, Images
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier, evaluating
-from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.scoring import score
+from ibau_lightning.tuned.tuning import tune
 
 _BATCH_SIZE = 50
 _IN_PROGRESS_BAR = ("acc", "asr", "ra")

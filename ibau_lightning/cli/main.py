@@ -11,8 +11,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ibau_lightning.cli import commands, trainer_commands
 from ibau_lightning.errors import InputError, one_line
+from ibau_lightning.intake.parser_errors import explain, is_from_parser
 from ibau_lightning.version import __version__
-from ibau_lightning.workflows.parser_errors import explain, is_from_parser
 
 _USAGE = """\
 usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)

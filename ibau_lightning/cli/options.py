@@ -10,7 +10,7 @@ from jsonargparse import ArgumentParser
 
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
-from ibau_lightning.workflows.parser_errors import require_no_blanks
+from ibau_lightning.intake.parser_errors import require_no_blanks
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model_args": {"type": dict[str, Any] | None},

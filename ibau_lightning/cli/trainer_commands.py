@@ -8,8 +8,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from ibau_lightning.callbacks.export import WritePredictions
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
-from ibau_lightning.models.weight_files import check_checkpoint
-from ibau_lightning.workflows.parser_errors import require_no_blanks
+from ibau_lightning.intake.parser_errors import require_no_blanks
+from ibau_lightning.weights.files import check_checkpoint
 
 NAMES = ("fit", "validate", "test", "predict")
 

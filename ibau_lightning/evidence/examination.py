@@ -11,14 +11,14 @@ from ibau_lightning.evidence.widest_margin import Margin
 from ibau_lightning.minimax.balls import L2Ball, l2_scale
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
 from ibau_lightning.models.classifier import Classifier, evaluating
-from ibau_lightning.models.kernels import frozen
-from ibau_lightning.models.precision import widened, with_gradients
-from ibau_lightning.models.tuning import tune
 from ibau_lightning.search.ascent import IMAGES_PER_PASS, Starts, climb, effort_for, judge, survey
 from ibau_lightning.search.imprint import Imprint
 from ibau_lightning.search.margins import aims_at
 from ibau_lightning.search.search import FIRST_STARTS, usual_spaces
 from ibau_lightning.search.space import Space
+from ibau_lightning.tuned.kernels import frozen
+from ibau_lightning.tuned.precision import widened, with_gradients
+from ibau_lightning.tuned.tuning import tune
 
 _STEPS = 28
 # One ascent finds a patch's place only about four times in five.

@@ -17,10 +17,10 @@ from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
-from ibau_lightning.models.weight_files import StoredWeights, read_weights
-from ibau_lightning.models.weight_keys import matches
-from ibau_lightning.models.weights import fill
 from ibau_lightning.models.wide_resnet import WideResNet
+from ibau_lightning.weights.files import StoredWeights, read_weights
+from ibau_lightning.weights.keys import matches
+from ibau_lightning.weights.loading import fill
 
 Builder = Callable[..., nn.Module]
 

@@ -24,11 +24,11 @@ from ibau_lightning.data.batches import (
 from ibau_lightning.errors import InputError, require_format
 from ibau_lightning.metrics import CleanAccuracy
 from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
-from ibau_lightning.models.precision import thaw
-from ibau_lightning.models.weights import load_weights
 from ibau_lightning.modules.resuming import follow_new_schedule, require_same
 from ibau_lightning.modules.support import GradientsOn, check_strategy
 from ibau_lightning.modules.sync_batch_norm import protect_batch_norm
+from ibau_lightning.tuned.precision import thaw
+from ibau_lightning.weights.loading import load_weights
 
 CHECKPOINT_FORMAT = 2
 FORMAT_KEY = "ibau_format_version"

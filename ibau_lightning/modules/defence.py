@@ -28,8 +28,6 @@ from ibau_lightning.minimax.hypergradient import assign_gradient
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.output_checks import check_outputs
-from ibau_lightning.models.precision import retype, widen
-from ibau_lightning.models.tuning import tune
 from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import (
     ClassifierModule,
@@ -40,6 +38,8 @@ from ibau_lightning.modules.base import (
 from ibau_lightning.modules.resuming import require_same_suspect
 from ibau_lightning.modules.support import check_precision
 from ibau_lightning.ranks import across_ranks
+from ibau_lightning.tuned.precision import retype, widen
+from ibau_lightning.tuned.tuning import tune
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
 _IMAGES_FROM_ENDLESS_LOADER = 100_000

@@ -22,7 +22,6 @@ from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Candidates, Problem, Search
 from ibau_lightning.minimax.solvers import Solver
 from ibau_lightning.models.classifier import evaluating
-from ibau_lightning.models.kernels import frozen
 from ibau_lightning.modules.base import (
     FORMAT_KEY,
     OptimizerFactory,
@@ -34,6 +33,7 @@ from ibau_lightning.modules.migration import upgrade_from_format_1
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.ranks import from_first_rank, sum_over_ranks
 from ibau_lightning.search import AnchoredLoss, SpaceSearch
+from ibau_lightning.tuned.kernels import frozen
 
 _CALIBRATION_IMAGES = 64
 

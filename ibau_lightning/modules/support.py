@@ -6,7 +6,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
 from ibau_lightning.errors import InputError
-from ibau_lightning.models.precision import with_gradients
+from ibau_lightning.tuned.precision import with_gradients
 
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 

@@ -13,7 +13,6 @@ from ibau_lightning.data.batches import check_labels, in_pixel_range, unpack
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.models.tuning import tune_for_training
 from ibau_lightning.modules.base import (
     ClassifierModule,
     OptimizerFactory,
@@ -22,6 +21,7 @@ from ibau_lightning.modules.base import (
 )
 from ibau_lightning.optim.muon import ConvMuon
 from ibau_lightning.ranks import average_batch_norm
+from ibau_lightning.tuned.tuning import tune_for_training
 
 _QUICK_EPOCHS = 4
 

@@ -10,15 +10,15 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from ibau_lightning.evidence.verdict import judge_audit
-from ibau_lightning.models.precision import with_gradients
+from ibau_lightning.intake.suspect import open_suspect, paths_among
 from ibau_lightning.modules.base import set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
+from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import OutFolder
-from ibau_lightning.workflows.suspect import open_suspect, paths_among
 
 
 @with_gradients()

@@ -9,13 +9,13 @@ from torch.utils.data import Dataset
 
 from ibau_lightning.attacks import Attack, BadNets, PatternTrigger
 from ibau_lightning.errors import InputError
-from ibau_lightning.models.precision import with_gradients
+from ibau_lightning.intake.specs import Spec
+from ibau_lightning.intake.suspect import file_hashes, open_suspect, paths_among
 from ibau_lightning.modules.base import set_normalisation
 from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
-from ibau_lightning.workflows.specs import Spec
-from ibau_lightning.workflows.suspect import file_hashes, open_suspect, paths_among
 
 
 @with_gradients()

@@ -8,16 +8,16 @@ from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ibau_lightning.callbacks import BackdoorMetrics, TriggerPictures
-from ibau_lightning.data.datamodule import PoisonedDataModule
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.files import sha256
+from ibau_lightning.intake.specs import Spec
 from ibau_lightning.models import SmallVGG
-from ibau_lightning.models.weights import save_weights
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
-from ibau_lightning.workflows.specs import Spec
 
 _VICTIM_EPOCHS = 8
 

@@ -13,11 +13,11 @@ from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.models.classifier import evaluating
-from ibau_lightning.models.precision import widened
-from ibau_lightning.models.tuning import tune
-from ibau_lightning.models.weights import tensors_sha256
 from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
 from ibau_lightning.scoring import score
+from ibau_lightning.tuned.precision import widened
+from ibau_lightning.tuned.tuning import tune
+from ibau_lightning.weights.loading import tensors_sha256
 
 _BATCH_SIZE = 50
 

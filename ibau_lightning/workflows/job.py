@@ -22,12 +22,12 @@ from ibau_lightning.data.pool import Pool
 from ibau_lightning.evidence.verdict import cost_of, judge
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import uncompiled
-from ibau_lightning.models.precision import with_gradients
-from ibau_lightning.models.weight_files import check_checkpoint
-from ibau_lightning.models.weights import save_weights
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
+from ibau_lightning.tuned.precision import with_gradients
+from ibau_lightning.weights.files import check_checkpoint
+from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import AtomicCheckpoints, OutFolder

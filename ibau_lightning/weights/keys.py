@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ibau_lightning.models.weight_files import StoredWeights
+from ibau_lightning.weights.files import StoredWeights
 
 _WRAPPER_NAMES = ("module", "_orig_mod")
 _USUAL_PREFIXES = ("", "model.", "net.", "network.")

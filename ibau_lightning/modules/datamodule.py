@@ -16,7 +16,7 @@ from ibau_lightning.data.batches import NoBatches, check_labels, in_pixel_range
 from ibau_lightning.data.images import Images, Joined, Selection
 from ibau_lightning.data.sources import WITH_TEST_SET, as_known_name, open_source, torchvision_set
 from ibau_lightning.errors import InputError, require_fraction, require_positive
-from ibau_lightning.models.weights import load_weights
+from ibau_lightning.weights.loading import load_weights
 
 _PAPERS_CLEAN_IMAGES = 5000
 _TRAIN_SHARE = 0.6

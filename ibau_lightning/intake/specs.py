@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ibau_lightning.errors import InputError
-from ibau_lightning.workflows.parser_errors import explain, is_from_parser, require_no_blanks
+from ibau_lightning.intake.parser_errors import explain, is_from_parser, require_no_blanks
 
 Built = TypeVar("Built")
 

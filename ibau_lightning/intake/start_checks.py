@@ -9,16 +9,16 @@ from torch import Tensor, nn
 
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError
-from ibau_lightning.modules.guard import too_inaccurate
-from ibau_lightning.workflows.class_order import explain_moves, find_moves, images_to_add
-from ibau_lightning.workflows.preprocessing import Preprocessing
-from ibau_lightning.workflows.preprocessing_search import (
+from ibau_lightning.intake.class_order import explain_moves, find_moves, images_to_add
+from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.intake.preprocessing_search import (
     LEAST_GAIN,
     better_preprocessing,
     is_clearly_better,
     predict,
 )
-from ibau_lightning.workflows.user_data import Opened
+from ibau_lightning.intake.user_data import Opened
+from ibau_lightning.modules.guard import too_inaccurate
 
 _MOST_COMPARED = 500
 

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.files import existing_file
-from ibau_lightning.models.pickles import (
+from ibau_lightning.weights.pickles import (
     MAX_INSTRUCTIONS,
     MAX_KEY_LENGTH,
     Call,
     TooManyInstructionsError,
 )
-from ibau_lightning.models.torch_files import NotTorchFileError, open_torch_file
+from ibau_lightning.weights.torch_files import NotTorchFileError, open_torch_file
 
 MAX_BYTES = 16 * 2**30
 _MAX_DEPTH = 3

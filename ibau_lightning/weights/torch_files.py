@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ibau_lightning.errors import InputError
-from ibau_lightning.models.pickles import Call, Name, Reference, Unpickled, read_pickle
+from ibau_lightning.weights.pickles import Call, Name, Reference, Unpickled, read_pickle
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _STORAGE_TYPES = {

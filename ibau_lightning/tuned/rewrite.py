@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from ibau_lightning.models import kernels
 from ibau_lightning.models.classifier import evaluating
+from ibau_lightning.tuned import kernels
 
 _PAIRED = (nn.Conv2d, nn.BatchNorm2d, nn.ELU, nn.ReLU, nn.MaxPool2d)
 _ATTENTION = (F.scaled_dot_product_attention, F.multi_head_attention_forward)

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import uncompiled
-from ibau_lightning.models.weight_files import StoredWeights, read_weights
-from ibau_lightning.models.weight_keys import Match, matches
+from ibau_lightning.weights.files import StoredWeights, read_weights
+from ibau_lightning.weights.keys import Match, matches
 
 
 def load_weights(model: nn.Module, path: str | Path, *, key: str | None = None) -> nn.Module:

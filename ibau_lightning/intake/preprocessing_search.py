@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pictures import resized
+from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.models.classifier import Classifier, declared_side, evaluating
 from ibau_lightning.modules.guard import too_inaccurate
-from ibau_lightning.workflows.preprocessing import Preprocessing
 
 _USUAL_SIDES = (16, 28, 32, 48, 64, 96, 128, 160, 224, 299, 384)
 LEAST_GAIN = 0.03

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import first_line
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
-from ibau_lightning.models.rewrite import Twin, rewrite
+from ibau_lightning.tuned.rewrite import Twin, rewrite
 
 # Allowed error of the logits, relative to their spread across classes.
 TOLERANCE = {torch.bfloat16: 0.05, torch.float32: 1e-3}

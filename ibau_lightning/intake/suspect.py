@@ -13,13 +13,13 @@ from ibau_lightning.data.class_names import read_class_list
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.files import sha256
+from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.intake.start_checks import check_start
+from ibau_lightning.intake.user_data import UserData
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.models.precision import thaw, with_gradients
 from ibau_lightning.models.registry import load_model
-from ibau_lightning.models.weights import load_weights, tensors_sha256
-from ibau_lightning.workflows.preprocessing import Preprocessing
-from ibau_lightning.workflows.start_checks import check_start
-from ibau_lightning.workflows.user_data import UserData
+from ibau_lightning.tuned.precision import thaw, with_gradients
+from ibau_lightning.weights.loading import load_weights, tensors_sha256
 
 _FEWEST_IMAGES = 10
 _MOST_HELD_OUT = 1000

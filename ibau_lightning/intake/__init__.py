@@ -1,0 +1,1 @@
+"""A user's model, data and arguments, resolved and checked before long work."""

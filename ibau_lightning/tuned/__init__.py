@@ -1,0 +1,1 @@
+"""The fast twin of a network: rewrites, kernels and precision."""
