@@ -22,6 +22,7 @@ class Pool(Images):
 
     Attributes:
         arrivals: Numbers that sort the images as the loader gave them.
+        labelled: False if `labels` are the original network's answers, and not the user's.
     """
 
     def __init__(
@@ -30,9 +31,11 @@ class Pool(Images):
         labels: Tensor,
         dtype: torch.dtype = torch.float32,
         arrivals: Tensor | None = None,
+        labelled: bool = True,
     ) -> None:
         self.levels, self.labels, self.dtype = levels, labels, dtype
         self.arrivals = torch.arange(len(labels)).to(labels) if arrivals is None else arrivals
+        self.labelled = labelled
         self._sha256 = ""
 
     @classmethod
@@ -82,13 +85,16 @@ class Pool(Images):
     def split(self, count: int) -> tuple["Pool", "Pool"]:
         """The first `count` images, and the rest."""
         first, rest = (
-            Pool(self.levels[part], self.labels[part], self.dtype, self.arrivals[part])
+            Pool(
+                self.levels[part], self.labels[part], self.dtype, self.arrivals[part], self.labelled
+            )
             for part in (slice(count), slice(count, None))
         )
         return first, rest
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Pool":
-        return Pool(self.levels.to(device), self.labels.to(device), dtype, self.arrivals.to(device))
+        levels, labels = self.levels.to(device), self.labels.to(device)
+        return Pool(levels, labels, dtype, self.arrivals.to(device), self.labelled)
 
     def sha256(self) -> str:
         if not self._sha256:

@@ -70,6 +70,7 @@ class ClassifierModule(LightningModule):
         self._accuracies = nn.ModuleList()
         self._resumed_from: dict[str, Any] | None = None
         self._optimizer_name = ""
+        self._images_per_pass: int | None = None
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined,misc]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -185,6 +186,11 @@ class ClassifierModule(LightningModule):
 def set_normalisation(module: ClassifierModule, normalisation: Normalisation | None) -> None:
     """For what `mean` and `std` alone cannot say, such as BGR."""
     module._normalisation = normalisation
+
+
+def set_images_per_pass(module: ClassifierModule, count: int | None) -> None:
+    """Bounds the memory of the module's passes; None chooses from the device."""
+    module._images_per_pass = count
 
 
 def classifier_of(module: ClassifierModule) -> Classifier:

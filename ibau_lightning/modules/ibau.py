@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import first_line
 from ibau_lightning.minimax import IndirectTerm, L2Ball
 from ibau_lightning.minimax.balls import Ball, norms
@@ -69,6 +70,9 @@ class IBAUModule(DefenceModule):
         weights: str | Path | None = None,
         mean: Sequence[float] | None = None,
         std: Sequence[float] | None = None,
+        effort: Effort = "standard",
+        accuracy_budget: float = 0.02,
+        images_per_pass: int | None = None,
         rounds: int = 4,
         extra_rounds: int = 8,
         steps_per_round: int = 25,
@@ -94,6 +98,7 @@ class IBAUModule(DefenceModule):
             max_accuracy_drop=max_accuracy_drop,
             tuned=tuned,
         )
+        self.effort, self.accuracy_budget, self.accuracy_spent = effort, accuracy_budget, 0.0
         self._search = search or SpaceSearch()
         self._needs_float32 = self._search.needs_float32
         self._ball = ball or L2Ball()

@@ -3,6 +3,7 @@
 from rich.progress import Progress
 
 from ibau_lightning.data.pool import Pool
+from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.examination import examine
 from ibau_lightning.evidence.verdict import Evidence
 from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
@@ -16,6 +17,7 @@ def gather_evidence(
     seed: int,
     progress: bool,
     before: Evidence | None = None,
+    effort: Effort = "standard",
 ) -> Evidence:
     scored, held_out = scores.of(module), scores.images
     with Progress(disable=not progress) as bar:

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from ibau_lightning.attacks import Attack
 from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
+from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.verdict import cost_of, judge
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import uncompiled
@@ -43,6 +44,7 @@ class Job:
         clean: What the defence trains on, and the search for evidence runs on.
         held_out: What is scored; the defence never sees it.
         triggered: Images that already carry the trigger, and the attacker's target.
+        export: Writes the cleaned network once more, in its source's own layout.
     """
 
     module: IBAUModule
@@ -56,6 +58,8 @@ class Job:
     class_names: Mapping[int, str] = field(default_factory=dict)
     accelerator: str = "auto"
     progress: bool = True
+    effort: Effort = "standard"
+    export: Callable[[], None] | None = None
 
 
 @with_gradients()
@@ -87,6 +91,8 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     job.module.cpu()
 
     save_weights(job.module.model, out.weights)
+    if job.export:
+        job.export()
     rounds = zip(tracker.history, [{}, *curves.rounds], strict=False)
     verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
     hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
