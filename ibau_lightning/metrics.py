@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from ibau_lightning.ranks import is_distributed
+
 __all__ = ["AttackSuccessRate", "CleanAccuracy", "RobustAccuracy"]
 
 
@@ -16,7 +18,7 @@ class _Rate(Metric):
     total: Tensor
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(distributed_available_fn=is_distributed)
         self.add_state("hits", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("total", torch.tensor(0), dist_reduce_fx="sum")
 

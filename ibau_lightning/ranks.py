@@ -6,18 +6,44 @@ derivative, so gradients and Hessian products in δ come out whole on every rank
 in the weights are partial, and need `sum_over_ranks`.
 """
 
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+if TYPE_CHECKING:
+    from lightning import Trainer
+
 Network = Callable[[Tensor], Tensor]
+
+_followed: list[weakref.ref["Trainer"]] = []
+
+
+def follow(trainer: "Trainer") -> None:
+    """Use `trainer`'s ranks while it runs, and one process after that.
+
+    The process group cannot tell: it outlives a DDP run, and the other ranks may have gone.
+    """
+    _followed[:] = [*(each for each in _followed if _running(each)), weakref.ref(trainer)]
+
+
+def is_distributed() -> bool:
+    return _world_size() > 1
+
+
+def _running(followed: weakref.ref["Trainer"]) -> "Trainer | None":
+    trainer = followed()
+    return trainer if trainer and trainer.state.status == "running" else None
 
 
 def _world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    if not _followed:  # The parts are in a loop of the user's own.
+        return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    trainer = next(filter(None, map(_running, reversed(_followed))), None)
+    return trainer.world_size if trainer else 1
 
 
 class _Share(torch.autograd.Function):

@@ -18,6 +18,7 @@ from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
 from ibau_lightning.modules.datamodule import PoisonedDataModule
+from ibau_lightning.ranks import follow
 from ibau_lightning.scoring import score
 from ibau_lightning.tuned.tuning import tune
 
@@ -59,6 +60,7 @@ class BackdoorMetrics(Callback):
         self._history = rows
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        follow(trainer)
         if self._images is None and poisoned_data(trainer) is None and stage != "predict":
             raise InputError(
                 "BackdoorMetrics has no scoring images: give it dataset and attack, "

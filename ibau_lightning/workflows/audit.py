@@ -5,16 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from lightning import Trainer
 from torch import nn
 from torch.utils.data import Dataset
 
+from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.evidence.verdict import judge_audit
 from ibau_lightning.intake.suspect import open_suspect, paths_among
-from ibau_lightning.modules.base import set_normalisation
+from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
+from ibau_lightning.trainers import one_device_trainer
 from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
@@ -37,6 +38,8 @@ def audit(
     pixel_range: Literal[1, 255] = 1,
     bgr: bool = False,
     crop: bool = True,
+    effort: Effort = "standard",
+    images_per_pass: int | None = None,
     min_accuracy: float | None = None,
     seed: int = 0,
     accelerator: str = "auto",
@@ -47,6 +50,7 @@ def audit(
 
     The arguments are those of `clean`. Returns the content of `report.json`.
     """
+    require_effort(effort)
     folder = OutFolder(out, paths_among(weights=weights, data=data).values(), overwrite)
     folder.require_no_cleaning()
     suspect = open_suspect(
@@ -68,11 +72,15 @@ def audit(
     started, network = time.perf_counter(), suspect.classifier.network
     module, home = VictimModule(network), next(network.parameters()).device
     set_normalisation(module, suspect.classifier.normalisation)
+    set_images_per_pass(module, images_per_pass)
+    folder.begin({"settings": suspect.settings, "sha256": suspect.sha256})
     held_out, rest = suspect.split()
-    chooser = Trainer(accelerator=accelerator, devices=1, logger=False, enable_checkpointing=False)
+    chooser = one_device_trainer(accelerator=accelerator, logger=False, enable_checkpointing=False)
     try:
         module.to(chooser.strategy.root_device)
-        evidence = gather_evidence(module, HeldOutScores(held_out, []), rest, seed, progress)
+        evidence = gather_evidence(
+            module, HeldOutScores(held_out, []), rest, seed, progress, effort=effort
+        )
     finally:
         module.to(home)
     verdict = judge_audit(evidence, suspect.class_names)

@@ -8,7 +8,8 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from ibau_lightning.attacks import Attack, BadNets, PatternTrigger
-from ibau_lightning.errors import InputError
+from ibau_lightning.efforts import Effort, require_effort
+from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.intake.suspect import file_hashes, open_suspect, paths_among
 from ibau_lightning.modules.base import set_normalisation
@@ -38,6 +39,9 @@ def clean(
     trigger_mask: str | Path | None = None,
     triggered_data: str | Path | None = None,
     target: int | Literal["next"] | None = None,
+    effort: Effort = "standard",
+    accuracy_budget: float = 0.02,
+    images_per_pass: int | None = None,
     defense_args: Mapping[str, Any] | None = None,
     min_accuracy: float | None = None,
     seed: int = 0,
@@ -71,7 +75,12 @@ def clean(
         trigger_mask: Where that pattern replaces the image; without it the pattern is added.
         triggered_data: Instead of `trigger`, images that carry it, under their true labels.
         target: The known trigger's target class, or "next" for all-to-all.
-        defense_args: Arguments for IBAUModule, written as in a config file.
+        effort: How much work to do: quick, standard or thorough.
+        accuracy_budget: The accuracy, as a fraction, that cleaning may spend to press harder.
+        images_per_pass: The most images that pass through the network at once, which bounds the
+            memory; by default chosen from the device.
+        defense_args: Arguments for IBAUModule, written as in a config file. They overrule the
+            three options above.
         min_accuracy: The lowest starting accuracy to accept; by default 30% of the way from
             chance to perfect. If it is given, a likely mistake in the preprocessing or the class
             order is only a warning.
@@ -83,9 +92,12 @@ def clean(
     known = paths_among(trigger=trigger, trigger_mask=trigger_mask, triggered_data=triggered_data)
     folder = OutFolder(out, (paths_among(weights=weights, data=data) | known).values(), overwrite)
     attacks = _known_attacks(trigger, trigger_mask, triggered_data, target)
-    defence = Spec(
-        IBAUModule, defense_args or {}, "defense_args", skip={"model", "weights", "mean", "std"}
-    )
+    work = {
+        "effort": effort,
+        "accuracy_budget": accuracy_budget,
+        "images_per_pass": images_per_pass,
+    }
+    defence = _defence(work, defense_args or {})
     suspect = open_suspect(
         model,
         weights,
@@ -128,8 +140,19 @@ def clean(
         class_names=suspect.class_names,
         accelerator=accelerator,
         progress=progress,
+        effort=defence.settings["effort"],
     )
-    return run(job, folder)
+    with folder:
+        return run(job, folder)
+
+
+def _defence(work: Mapping[str, Any], arguments: Mapping[str, Any]) -> Spec[IBAUModule]:
+    require_effort(work["effort"])
+    require_fraction(accuracy_budget=work["accuracy_budget"])
+    if work["images_per_pass"] is not None:
+        require_positive(images_per_pass=work["images_per_pass"])
+    skipped = {"model", "weights", "mean", "std"}
+    return Spec(IBAUModule, {**work, **arguments}, "defense_args", skip=skipped)
 
 
 def _known_attacks(
