@@ -1,5 +1,6 @@
 """How the library tells its users that something is wrong."""
 
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -40,6 +41,13 @@ def require_format(found: Any, newest: int, what: str) -> None:
             f"{what} has format version {found}, and this release reads up to {newest}: "
             "upgrade ibau_lightning."
         )
+
+
+def few(names: Iterable[str]) -> str:
+    """The first of a file's names, safe to print."""
+    names = list(names)
+    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+    return ", ".join(ascii(name[:80]) for name in names[:3]) + more or "none"
 
 
 def first_line(error: BaseException) -> str:

@@ -3,13 +3,14 @@
 import hashlib
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ibau_lightning.errors import InputError
+from ibau_lightning.errors import InputError, few
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.weights.files import StoredWeights, read_weights
@@ -42,14 +43,14 @@ def fill(
         best = found[0]
         unexpected = best.unexpected + ([] if best.from_lightning else best.outside)
         raise InputError(
-            f"The keys in {path} do not fit {type(model).__name__} (missing: {_few(best.missing)}; "
-            f"unexpected: {_few(unexpected)}): use the network that they were saved from."
+            f"The keys in {path} do not fit {type(model).__name__} (missing: {few(best.missing)}; "
+            f"unexpected: {few(unexpected)}): use the network that they were saved from."
         )
     chosen = _usual(whole, path) if key is None else _named(whole, key, path)
-    _check_tensors(chosen.tensors, expected, path)
+    check_tensors(chosen.tensors, expected, path)
     if chosen.outside:
         warnings.warn(
-            f"Left out of {path}, as not the network's: {_few(chosen.outside)}.", stacklevel=3
+            f"Left out of {path}, as not the network's: {few(chosen.outside)}.", stacklevel=3
         )
     state.update(chosen.tensors)
     model.load_state_dict(state)
@@ -62,8 +63,15 @@ def save_weights(model: nn.Module, path: Path) -> None:
     for key, value in state.items():
         if isinstance(value, Tensor):
             state[key] = value.cpu()
+    write_state(state, path)
+
+
+def write_state(state: Mapping[str, Any], path: Path) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        torch.save(state, file)
+        try:
+            torch.save(state, file)
+        except RuntimeError as error:  # How PyTorch reports a full disk.
+            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
 
 
 def tensors_sha256(model: nn.Module) -> str:
@@ -79,7 +87,7 @@ def _usual(whole: list[Match], path: str | Path) -> Match:
     fitting = [match for match in whole if match.fits]
     if len(fitting) == 1:
         return fitting[0]
-    several = f"{path} holds several sets of weights ({_few(m.name for m in fitting or whole)})"
+    several = f"{path} holds several sets of weights ({few(m.name for m in fitting or whole)})"
     option = "weights_key (in load_weights, key)"
     if not fitting or not fitting[0].usual:
         raise InputError(f"{several}: choose one with {option}.")
@@ -94,12 +102,12 @@ def _named(whole: list[Match], key: str, path: str | Path) -> Match:
     if len(named) != 1:
         raise InputError(
             f"{key!r} names {'several' if named else 'none'} of the sets of weights in {path} "
-            f"that fit the network: give one of {_few(match.name for match in whole)}."
+            f"that fit the network: give one of {few(match.name for match in whole)}."
         )
     return named[0]
 
 
-def _check_tensors(
+def check_tensors(
     tensors: Mapping[str, Tensor], expected: Mapping[str, Tensor], path: str | Path
 ) -> None:
     for key, tensor in tensors.items():
@@ -117,9 +125,3 @@ def _check_tensors(
             )
         if tensor.to(wanted.dtype).isnan().any():
             raise InputError(f"{key} in {path} holds NaN: use a checkpoint from a healthy run.")
-
-
-def _few(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-    return ", ".join(ascii(name[:80]) for name in names[:3]) + more or "none"

@@ -1,0 +1,198 @@
+"""A timm or transformers model, opened from its folder and saved as it came."""
+
+import shutil
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from ibau_lightning.errors import InputError, few
+from ibau_lightning.files import sha256, write_json
+from ibau_lightning.weights import hub_files
+from ibau_lightning.weights.libraries import library_of
+from ibau_lightning.weights.loading import check_tensors, write_state
+
+Shards = dict[str, dict[str, Tensor]]
+Value = TypeVar("Value")
+
+
+def is_hub_model(model: object) -> bool:
+    """Whether `model` is a folder or a hub name, rather than the name of a network."""
+    if not isinstance(model, str | Path):
+        return False
+    if str(model).startswith((*hub_files.HUB_PREFIXES, hub_files.LOCAL_PREFIX)):
+        return True
+    path = Path(model).expanduser()
+    if isinstance(model, str) and Path(model).name == model:
+        # A folder that happens to be called "resnet18" is not meant.
+        return (path / "config.json").is_file()
+    return not path.is_file()
+
+
+def open_hub_model(model: str | Path) -> "HubModel":
+    """No code that comes with the model runs. Only a name after "hf-hub:" is downloaded."""
+    folder = hub_files.locate(model)
+    with _explaining(folder), torch.random.fork_rng([]):
+        return HubModel(folder)
+
+
+class HubModel:
+    """A network, and the layout of the folder that it came from.
+
+    Attributes:
+        network: In float32 and eval mode.
+        library: "timm" or "transformers".
+        sha256: The hash of each file that decides what the model does, by its name.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        present = [name for name in hub_files.CONFIGS if (folder / name).is_file()]
+        configs = {name: hub_files.read_json(folder / name) for name in present}
+        self._configs = {name: hub_files.without_code(each) for name, each in configs.items()}
+        if configs["config.json"].get("quantization_config"):
+            raise InputError(f"{folder} holds a quantised model: give the unquantised one.")
+        self._library = library_of(folder, self._configs["config.json"])
+        self._index, shards = hub_files.read_shards(self._library)
+        stored = _merged(shards)
+        self.folder, self.library = folder, self._library.name
+        self.network: nn.Module = self._library.build(stored)
+        exported = self._library.export(self.network)
+        used = {k: v for k, v in stored.items() if k in exported and v.shape == exported[k].shape}
+        check_tensors(used, exported, folder)
+        self.facts = self._library.facts(self.network)
+        files = [*present, *filter(None, [self._index]), *shards]
+        self.sha256 = {name: sha256(folder / name) for name in files}
+
+        self._layout = _layout(shards, exported)
+        self._tables = {k: v for k, v in stored.items() if k not in exported and _is_table(v)}
+        if any("auto_map" in each for each in configs.values()):
+            warnings.warn(
+                f"{folder} names code of its own, which is not run: the results are for "
+                f"{type(self.network).__name__} of {self.library}.",
+                stacklevel=3,
+            )
+        if left_out := sorted(set(stored) - set(_merged(self._layout))):
+            warnings.warn(
+                f"{self.library} has no use for {few(left_out)} in {folder}, or other names for "
+                "them: a cleaned copy will not have these keys.",
+                stacklevel=3,
+            )
+        del shards, stored, used
+        self._loaded_back(self._shards())  # Now, rather than after hours of work.
+
+    def round_to_stored(self) -> None:
+        """Round the network's weights as `save` will, so that what is scored is what is saved."""
+        self.network.load_state_dict(self._loaded_back(self._shards()))
+
+    def save(self, folder: Path) -> None:
+        """Write the network's present weights. Other weights and code are not copied."""
+        shards = self._shards()
+        self._loaded_back(shards)
+        with _replacing(Path(folder)) as partial:
+            for name, tensors in shards.items():
+                _write(partial / name, tensors)
+            for name, config in self._configs.items():
+                write_json(partial / name, config)
+            if self._index:
+                size = sum(tensor.nbytes for tensor in _merged(shards).values())
+                homes = {key: name for name, tensors in shards.items() for key in tensors}
+                index = {"metadata": {"total_size": size}, "weight_map": homes}
+                write_json(partial / self._index, index)
+            for pattern in hub_files.PAPERS:
+                for paper in filter(Path.is_file, self.folder.glob(pattern)):
+                    shutil.copyfile(paper, partial / paper.name)
+
+    def _shards(self) -> Shards:
+        values = self._tables | self._library.export(self.network)
+        return {
+            name: {
+                key: values[key].to("cpu", dtype, copy=True, memory_format=torch.contiguous_format)
+                for key, dtype in dtypes.items()
+            }
+            for name, dtypes in self._layout.items()
+        }
+
+    def _loaded_back(self, shards: Shards) -> dict[str, Tensor]:
+        """What the library makes of `shards`, which must be the network but for rounding."""
+        with _explaining(self.folder), torch.random.fork_rng([]):
+            loaded = self._library.build(_merged(shards)).state_dict()
+        dtypes = {dtype for dtype in _merged(self._layout).values() if dtype.is_floating_point}
+        for key, value in self.network.state_dict().items():
+            roundings = (value.cpu().to(dtype).to(value.dtype) for dtype in (value.dtype, *dtypes))
+            if value.is_floating_point() and not any(map(loaded[key].equal, roundings)):
+                raise InputError(
+                    f"{self.library} changes {key} as it loads {self.folder}, so a cleaned copy "
+                    f"would not load back: save the model anew with {self.library}, and give that."
+                )
+        return loaded
+
+
+def _merged(shards: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
+    return {key: value for shard in shards.values() for key, value in shard.items()}
+
+
+def _is_table(tensor: Tensor) -> bool:
+    """Positions and counts that older releases stored. Unused weights could hide a second model."""
+    return not tensor.is_floating_point() and not tensor.is_meta
+
+
+def _layout(shards: Shards, exported: Mapping[str, Tensor]) -> dict[str, dict[str, torch.dtype]]:
+    """Each file's keys and their types. Those that the library renamed for good join the last."""
+    layout = {
+        name: {
+            key: value.dtype for key, value in shard.items() if key in exported or _is_table(value)
+        }
+        for name, shard in shards.items()
+    }
+    stored = _merged(shards)
+    tied = {exported[key].data_ptr() for key in stored if key in exported}
+    usual = Counter(v.dtype for v in stored.values() if v.is_floating_point()).most_common(1)[0][0]
+    for key, value in exported.items():
+        if key not in stored and value.data_ptr() not in tied and "num_batches_tracked" not in key:
+            layout[max(layout)][key] = usual if value.is_floating_point() else value.dtype
+    return layout
+
+
+def _write(path: Path, tensors: dict[str, Tensor]) -> None:
+    if path.suffix == ".safetensors":
+        # Not `save_file`: it hides a full disk behind an error of its own.
+        path.write_bytes(safetensors.torch.save(tensors, {"format": "pt"}))
+    else:
+        write_state(tensors, path)
+
+
+@contextmanager
+def _replacing(folder: Path) -> Iterator[Path]:
+    """A folder to fill, which takes the place of `folder` only once it is complete."""
+    partial, old = (folder.with_name(f".{folder.name}.{end}") for end in ("partial", "old"))
+    for leftover in (partial, old):
+        shutil.rmtree(leftover, ignore_errors=True)
+    partial.mkdir(parents=True)
+    try:
+        yield partial
+        if folder.exists():
+            folder.rename(old)
+        partial.rename(folder)
+        shutil.rmtree(old, ignore_errors=True)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+@contextmanager
+def _explaining(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # A foreign config can make a library fail in any way.
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(
+            f"The model in {folder} cannot be built ({cause}): check that its config.json belongs "
+            "to its weights, and that timm or transformers is up to date."
+        ) from error
