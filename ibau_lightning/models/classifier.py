@@ -7,9 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.models.outputs import as_logits, scores_in
+from ibau_lightning.models.straight_through import StraightThrough
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Classifier:
     Attributes:
         weights: Parameters to use in place of the network's own.
         piece: The most images that pass at once. Only for eval mode.
+        images_per_pass: The most whose activations are kept. Others pass again in the backward.
+        straight_through: Pass the gradient through rounding, `detach` and `no_grad`.
     """
 
     network: nn.Module
@@ -78,8 +82,14 @@ class Classifier:
     bfloat16: bool = False
     weights: Mapping[str, Tensor] | None = None
     piece: int | None = None
+    images_per_pass: int | None = None
+    straight_through: bool = False
 
     def __call__(self, pixels: Tensor) -> Tensor:
+        if self.images_per_pass and len(pixels) > self.images_per_pass:
+            *early, last = pixels.chunk(-(-len(pixels) // self.images_per_pass))
+            logits = [checkpoint(self, part, use_reentrant=False) for part in early]
+            return torch.cat([*logits, self(last)])
         if self.piece and len(pixels) > self.piece:
             return torch.cat([self(part) for part in pixels.chunk(-(-len(pixels) // self.piece))])
         scores = scores_in(self.output(pixels), self.network, len(pixels))
@@ -95,7 +105,11 @@ class Classifier:
         # contiguous in both layouts whatever its strides.
         inputs = inputs.clone(memory_format=layout)
         autocast = torch.autocast(pixels.device.type, torch.bfloat16, cache_enabled=False)
-        with autocast if self.bfloat16 else nullcontext():
+        opened = self.straight_through and torch.is_grad_enabled()
+        with (
+            autocast if self.bfloat16 else nullcontext(),
+            StraightThrough() if opened else nullcontext(),
+        ):
             if self.weights is None:
                 return self.network(inputs)
             network, weights = self.network, dict(self.weights)

@@ -1,6 +1,7 @@
 """What every module shares: a network behind its normalisation, evaluation, and checkpoints."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,14 @@ from ibau_lightning.data.batches import (
     to_pixels,
     unpack,
 )
-from ibau_lightning.errors import InputError, require_format
+from ibau_lightning.errors import InputError, require_format, require_positive
 from ibau_lightning.metrics import CleanAccuracy
 from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
+from ibau_lightning.models.gradient_flow import require_float_weights
 from ibau_lightning.modules.resuming import follow_new_schedule, require_same
 from ibau_lightning.modules.support import GradientsOn, check_strategy
 from ibau_lightning.modules.sync_batch_norm import protect_batch_norm
+from ibau_lightning.ranks import follow
 from ibau_lightning.tuned.precision import thaw
 from ibau_lightning.weights.loading import load_weights
 
@@ -63,6 +66,7 @@ class ClassifierModule(LightningModule):
             raise InputError(
                 f"model is a {type(model).__name__}: give an nn.Module, and its file as weights."
             )
+        require_float_weights(model)
         self.model = model if weights is None else load_weights(model, weights)
         self._normalisation = Normalisation.of(mean, std)
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
@@ -89,6 +93,7 @@ class ClassifierModule(LightningModule):
         return [] if usable or lifted else [GradientsOn()]
 
     def setup(self, stage: str) -> None:
+        follow(self.trainer)
         check_strategy(self.trainer)
         self._accuracies = nn.ModuleList()
         if stage == "fit":
@@ -190,17 +195,18 @@ def set_normalisation(module: ClassifierModule, normalisation: Normalisation | N
 
 def set_images_per_pass(module: ClassifierModule, count: int | None) -> None:
     """Bounds the memory of the module's passes; None chooses from the device."""
+    require_positive(images_per_pass=1 if count is None else count)
     module._images_per_pass = count
 
 
 def classifier_of(module: ClassifierModule) -> Classifier:
     """The module's network as a function of pixels."""
-    return Classifier(module.model, module._normalisation)
+    return Classifier(module.model, module._normalisation, images_per_pass=module._images_per_pass)
 
 
 def eager_classifier_of(module: ClassifierModule) -> Classifier:
     """The same outside `torch.compile`, which cannot be traced or differentiated twice."""
-    return Classifier(uncompiled(module.model), module._normalisation)
+    return replace(classifier_of(module), network=uncompiled(module.model))
 
 
 def _unpadded_length(loader: Any, batch_idx: int, length: int) -> int:

@@ -26,7 +26,9 @@ from ibau_lightning.errors import (
 from ibau_lightning.minimax.balls import PixelRange
 from ibau_lightning.minimax.hypergradient import assign_gradient
 from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.models.batch_norm_check import batch_norm_misfit
 from ibau_lightning.models.classifier import evaluating, uncompiled
+from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.models.output_checks import check_outputs
 from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import (
@@ -35,6 +37,7 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     eager_classifier_of,
 )
+from ibau_lightning.modules.pruning import pruned_weights
 from ibau_lightning.modules.resuming import require_same_suspect
 from ibau_lightning.modules.support import check_precision
 from ibau_lightning.ranks import across_ranks
@@ -175,6 +178,10 @@ class DefenceModule(ClassifierModule):
         self._num_classes = plain.count_classes(probe)
         check_labels(pool.labels, self._num_classes)
         check_outputs(plain, *next(pool.batches(_IMAGES_TO_CHECK_OUTPUTS)))
+        if pool.labelled and (misfit := batch_norm_misfit(plain, pool.split(128)[0].batches(32))):
+            warnings.warn(str(misfit), stacklevel=2)
+        plain = differentiable(plain, probe)
+        self._plain = replace(plain, images_per_pass=None)  # Hooks must see each pass whole.
         self._classifier = tune(plain, probe, exact=self._needs_float32) if self._tuned else plain
         if self.trainer.precision == "bf16-mixed":
             self._classifier = replace(self._classifier, bfloat16=True)
@@ -185,6 +192,7 @@ class DefenceModule(ClassifierModule):
         original = {name: value.to(self.device) for name, value in progress.original.items()}
         self._network = across_ranks(self._classifier)
         self._original = across_ranks(self._classifier.with_weights(original))
+        self._pruned = pruned_weights(uncompiled(self.model), original)
         self._skipped = torch.tensor(progress.skipped_steps, device=self.device)
         self._hold_out(pool)
         self._limit_epochs()
@@ -203,7 +211,8 @@ class DefenceModule(ClassifierModule):
     def on_fit_end(self) -> None:
         self.model.zero_grad()
         retype(self.model, self._narrow_dtypes)
-        del self._pool, self._clean, self._held_out, self._classifier, self._network, self._original
+        del self._pool, self._clean, self._held_out, self._pruned
+        del self._plain, self._classifier, self._network, self._original
         progress = self._progress
         if progress.stopped_by_guard:
             cause = (
@@ -254,6 +263,8 @@ class DefenceModule(ClassifierModule):
         optimizer: Any = self.optimizers()
         scheduler: Any = self.lr_schedulers()
         optimizer.step()
+        for weight, zeros in self._pruned:
+            weight.data.masked_fill_(zeros, 0)
         scheduler.step()
 
     def _log_round_mean(self, values: dict[str, Tensor]) -> None:

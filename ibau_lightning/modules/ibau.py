@@ -27,7 +27,7 @@ from ibau_lightning.modules.base import (
     FORMAT_KEY,
     OptimizerFactory,
     SchedulerFactory,
-    eager_classifier_of,
+    set_images_per_pass,
 )
 from ibau_lightning.modules.defence import DefenceModule
 from ibau_lightning.modules.migration import upgrade_from_format_1
@@ -99,6 +99,7 @@ class IBAUModule(DefenceModule):
             tuned=tuned,
         )
         self.effort, self.accuracy_budget, self.accuracy_spent = effort, accuracy_budget, 0.0
+        set_images_per_pass(self, images_per_pass)
         self._search = search or SpaceSearch()
         self._needs_float32 = self._search.needs_float32
         self._ball = ball or L2Ball()
@@ -161,7 +162,7 @@ class IBAUModule(DefenceModule):
         return replace(
             super()._problem(generator),
             ball=self._ball,
-            plain=eager_classifier_of(self),
+            plain=self._plain,
             round_index=index,
             step_in_round=step_in_round,
             paced=self._whitened is not None,
@@ -204,4 +205,4 @@ class IBAUModule(DefenceModule):
         if self._whitened and not self._whitened.calibrated:
             problem = self._problem(generator)
             pixels, _ = problem.draw(problem.affordable(_CALIBRATION_IMAGES))
-            self._whitened.calibrate(self.model, lambda: self(pixels), generator)
+            self._whitened.calibrate(self.model, lambda: self._plain(pixels), generator)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import first_line
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.tuned.memory import images_that_fit, keep_freed_memory
 from ibau_lightning.tuned.rewrite import Twin, rewrite
 
 # Allowed error of the logits, relative to their spread across classes.
@@ -34,7 +35,10 @@ def tune(
     With `exact`, precision is not lowered, so that the result can be used for scoring. Unless
     `quiet`, the log says what runs.
     """
+    keep_freed_memory()
     with evaluating(plain.network):
+        if plain.images_per_pass is None:
+            plain = replace(plain, images_per_pass=images_that_fit(plain, pixels))
         expected, strides_over_a_point = _first_pass(plain, pixels)
         reasons = []
         lower = not exact and pixels.dtype == torch.float32
@@ -73,7 +77,7 @@ def tune(
 
 def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
     """As `tune`, for the train mode that the network is in."""
-    tuned = replace(tune(plain, pixels), piece=None)
+    tuned = replace(tune(plain, pixels), piece=None, images_per_pass=None)
     if tuned.network is plain.network:
         return tuned
     if uncompiled(plain.network) is not plain.network:  # The user asked for the compiled code.
