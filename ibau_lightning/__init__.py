@@ -1,6 +1,15 @@
 """Remove backdoors from image classifiers with I-BAU, on PyTorch Lightning."""
 
+import sys
+
+# `python -m` puts the current folder first on the path, where a file that came with the suspect
+# would stand in for any package below.
+if sys.argv[:1] == ["-m"] and not sys.flags.safe_path:  # noqa: SIM102
+    if sys.orig_argv[-len(sys.argv)].removesuffix(".__main__").endswith(__name__):
+        del sys.path[0]
+
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError
+from ibau_lightning.local_modules import inherit_named_modules as _inherit_named_modules
 from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
@@ -11,6 +20,7 @@ from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 
 _keep_old_paths()
+_inherit_named_modules()
 
 __all__ = [
     "BackdoorMayRemainWarning",

@@ -1,7 +1,14 @@
+import builtins
 import csv
+import errno
+import io
 import json
+import os
+import pkgutil
 import subprocess
 import sys
+import threading
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -9,9 +16,11 @@ import torch
 import yaml
 
 from ibau_lightning import InputError, clean
+from ibau_lightning.cli import commands
 from ibau_lightning.cli.main import main
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.evidence import examination
+from ibau_lightning.local_modules import inherit_named_modules, named_modules_from
 from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -237,10 +246,12 @@ def test_lists_and_switches_on_the_command_line():
 
 
 def test_the_demo_plants_and_removes_a_backdoor():
+    plant([*PLANTED, "torch", "json"])  # `python -m` would import them first.
     result = subprocess.run(
         [sys.executable, "-m", "ibau_lightning", "demo", "--out=o"], capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+    assert not list(Path().glob("ran_*"))
     assert "before" in result.stdout and "warning" not in result.stderr
     report = json.loads(Path("o/report.json").read_text())
     before, after = report["before"], report["after"]
@@ -260,3 +271,112 @@ def test_every_baselines_config_runs_and_saves_weights(config, files, victim):
     assert main(["fit", "--config", str(config), *ON_DIGITS, *options]) == 0
     (saved,) = Path().glob("runs/**/weights.pt")
     assert not same(torch.load(saved), victim.state_dict())
+
+
+PLANTED = ("mpi4py", "torch_xla", "tensorflow", "clean", "suspect")
+
+
+def plant(names):
+    for name in names:
+        Path(f"{name}.py").write_text(f"open('ran_{name}', 'w')")
+
+
+def test_only_modules_that_the_user_names_come_from_the_current_folder(files):
+    plant(PLANTED)
+    Path("my_layers.py").write_text("from tests.helpers import TinyNet")
+    Path("my_nets.py").write_text("import my_layers\nclass Classifier(my_layers.TinyNet): pass")
+    options = ["--model.model=my_nets.Classifier", "--data.test_dataset=clean.npz"]
+    assert main(["fit", *small("victim_quick.yaml"), *options, "--trainer.max_steps=1"]) == 0
+    assert "my_layers" in sys.modules and not list(Path().glob("ran_*"))
+
+
+def test_a_spawned_worker_finds_what_was_named_and_no_more(monkeypatch):
+    plant(["named", "other"])
+    with named_modules_from(Path.cwd()):
+        pkgutil.resolve_name("named")
+        environment = os.environ.copy()
+    del sys.modules["named"]
+    assert not find_spec("named")
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(sys, "meta_path", sys.meta_path.copy())
+    inherit_named_modules()
+    assert find_spec("named") and not find_spec("other")
+
+
+def test_a_fit_that_is_cut_short_exits_as_clean_does(files):
+    with pytest.warns(UserWarning):
+        assert main(["fit", *small("ibau_released.yaml"), "--trainer.max_steps=1"]) == 3
+
+
+def test_configs_are_read_and_saved_as_utf8_whatever_the_locale(monkeypatch):
+    def open_as_on_windows(file, mode="r", *args, _open=open, **options):
+        if "b" not in mode and not args:
+            options.setdefault("encoding", "cp1252")
+        return _open(file, mode, *args, **options)
+
+    logger = {"class_path": "CSVLogger", "init_args": {"save_dir": "résultats δ"}}
+    text = yaml.safe_dump({"trainer": {"logger": logger, "max_steps": 1}}, allow_unicode=True)
+    Path("c.yaml").write_text(text, encoding="utf-8")
+    monkeypatch.setattr(builtins, "open", open_as_on_windows)
+    assert main(["fit", *small("victim_quick.yaml"), "--config=c.yaml"]) == 0
+    (saved,) = Path("résultats δ").rglob("config.yaml")
+    assert "résultats δ" in saved.read_text(encoding="utf-8")
+
+
+def test_help_can_be_piped_on_windows(monkeypatch):
+    pipe = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", pipe)
+    monkeypatch.delenv("PYTHONIOENCODING", raising=False)
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--model.help=ibau_lightning.IBAUModule"])
+    assert "δ" in pipe.buffer.getvalue().decode()
+
+
+class FullDisk(io.BytesIO):
+    def write(self, content):
+        if self.tell() > 100:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return super().write(content)
+
+
+def fill_the_disk():
+    torch.save(torch.ones(1000), FullDisk())
+
+
+def fill_it_from_a_thread_too():
+    writer = threading.Thread(target=fill_the_disk)
+    writer.start()
+    writer.join()
+    fill_the_disk()
+
+
+def fill_a_gpu():
+    try:
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+    except RuntimeError as error:
+        raise InputError("The network cannot take these images.") from error
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize(
+    ("work", "message"),
+    [
+        (fill_the_disk, "disk is full"),
+        (fill_it_from_a_thread_too, "disk is full"),
+        (lambda: torch.empty(2**58), "--images_per_pass"),
+        (lambda: bytearray(2**60), "--images_per_pass"),
+        (fill_a_gpu, "--images_per_pass"),
+    ],
+)
+def test_a_full_disk_or_memory_is_one_line(work, message, monkeypatch, capsys):
+    monkeypatch.setitem(commands.BY_NAME, "clean", lambda options: work())
+    assert main(["clean"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_the_effort_and_its_settings_have_types():
+    options = ["--effort=quick", "--accuracy-budget=0.01", "--images_per_pass=4", "--target=next"]
+    arguments = parse_options(clean, [*CLEAN[1:], *options], judged_like=clean)
+    names = ("effort", "accuracy_budget", "images_per_pass", "target")
+    assert [arguments[name] for name in names] == ["quick", 0.01, 4, "next"]

@@ -16,6 +16,7 @@ from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
 
 _FAILING = {None: (), "danger": ("danger",), "caution": ("danger", "caution")}
+_COLOURS = {"danger": "red", "caution": "yellow", "fair": "green"}
 
 
 def _demo(options: list[str]) -> int:
@@ -50,19 +51,36 @@ BY_NAME: dict[str, Callable[[list[str]], int]] = {
 
 
 def _show(report: Mapping[str, Any], out: str) -> int:
+    verdict = report["verdict"]
+    label = verdict.get("label", verdict["level"])
+    colour = "" if label == "Nothing found" else _COLOURS[verdict["level"]]
+    console = Console(markup=False, highlight=False)
+    console.print(_table(report))
+    console.print(f"{label} ({verdict['level']}): {verdict['headline']}", style=f"bold {colour}")
+    console.print(verdict["explanation"])
+    for note in report.get("notes", ()):
+        console.print(note)
+    if "advice" in verdict:
+        console.print(f"Next: {verdict['advice']}")
+    console.print(f"Report: {Path(out) / 'report.html'}", soft_wrap=True)
+    return 0 if report["outcome"] == "completed" else 3
+
+
+def _table(report: Mapping[str, Any]) -> Table:
     moments = [report[moment] for moment in ("before", "after") if moment in report]
     table = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
-    for key in ("acc", "asr", "ra"):
+    first = "ACC" if report.get("labelled", True) else "agreement"
+    for key, title, form in (
+        ("acc", first, ".1%"),
+        ("asr", "ASR", ".1%"),
+        ("ra", "RA", ".1%"),
+        ("suspicion", "suspicion", ".2f"),
+    ):
         if key in report["before"]:
-            table.add_row(key.upper(), *(f"{each[key]:.1%}" for each in moments))
+            table.add_row(title, *(format(each[key], form) for each in moments))
     suspects = (", ".join(map(str, each["suspected_targets"])) or "none" for each in moments)
     table.add_row("suspected targets", *suspects)
     untargeted = ("suspected" if each["suspected_untargeted"] else "none" for each in moments)
     table.add_row("untargeted trigger", *untargeted)
     table.add_row("evidence", *(each["evidence"] for each in moments))
-    console = Console(markup=False, highlight=False)
-    console.print(table)
-    console.print("{level}: {headline}".format(**report["verdict"]), style="bold")
-    console.print(report["verdict"]["explanation"])
-    console.print(f"Report: {Path(out) / 'report.html'}", soft_wrap=True)
-    return 0 if report["outcome"] == "completed" else 3
+    return table

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
+from typing import IO, Any
 
+import jsonargparse._core
+import jsonargparse._paths
 import yaml
 
 from ibau_lightning.errors import InputError, first_line
@@ -13,6 +16,16 @@ from ibau_lightning.files import UnknownEncodingError, existing_file, possible_t
 
 CONFIG_FORMAT = 1
 _FLAGS = ("--config", "-c")
+
+
+def open_configs_as_utf8() -> None:
+    """jsonargparse reads and saves configs in the locale's encoding, and has no setting for it."""
+    for module in (jsonargparse._core, jsonargparse._paths):
+        vars(module)["open"] = _open
+
+
+def _open(file: str, mode: str = "r") -> IO[Any]:
+    return Path(file).open(mode, encoding=None if "b" in mode else "utf-8")
 
 
 def with_decoded_configs(options: Sequence[str]) -> list[str]:

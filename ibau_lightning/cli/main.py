@@ -1,17 +1,24 @@
 """Chooses the command, and turns bad input into one line."""
 
+import io
 import logging
+import os
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from jsonargparse import ArgumentError
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ibau_lightning.cli import commands, trainer_commands
+from ibau_lightning.cli.config_files import open_configs_as_utf8
 from ibau_lightning.errors import InputError, one_line
+from ibau_lightning.exhaustion import explaining_exhaustion, is_full_disk
 from ibau_lightning.intake.parser_errors import explain, is_from_parser
+from ibau_lightning.local_modules import named_modules_from
 from ibau_lightning.version import __version__
 
 _USAGE = """\
@@ -29,22 +36,15 @@ _NOISE = ".*(LeafSpec|does not have many workers|args parameter is intended)"
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 2 for bad input, 3 if a defence or cell did not complete, or 4 by `--fail_on`."""
     command, *options = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    _print_any_character()
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)
         return 0
-    # As under `python -m`, so that an import path can name a file in the current folder. Last,
-    # so that a file that came with a suspect model cannot stand in for an installed package.
-    sys.path.append(str(Path.cwd()))
     warnings.filterwarnings("ignore", _NOISE)
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        if command in trainer_commands.NAMES:
-            return trainer_commands.run([command, *options])
-        if command not in commands.BY_NAME:
-            raise InputError(f"There is no command {command!r}: see ibau --help.")
-        for name in ("lightning.pytorch", "lightning.fabric"):
-            logging.getLogger(name).setLevel(logging.WARNING)
-        return commands.BY_NAME[command](options)
+        with _quiet_writers(), explaining_exhaustion(), named_modules_from(Path.cwd()):
+            return _run(command, options)
     except Exception as error:
         from_parser = isinstance(error, ArgumentError) or is_from_parser(error)
         if not (from_parser or _is_bad_input(error)):
@@ -52,6 +52,36 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = explain(error) if from_parser else one_line(error)
         print(f"ibau: error: {_printable(message)}", file=sys.stderr)
         return 2
+
+
+def _run(command: str, options: list[str]) -> int:
+    open_configs_as_utf8()
+    if command in trainer_commands.NAMES:
+        return trainer_commands.run([command, *options])
+    if command not in commands.BY_NAME:
+        raise InputError(f"There is no command {command!r}: see ibau --help.")
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    return commands.BY_NAME[command](options)
+
+
+def _print_any_character() -> None:
+    """Windows gives a pipe or a file a code page, which lacks δ."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if chosen else "utf-8", errors="backslashreplace")
+
+
+@contextmanager
+def _quiet_writers() -> Iterator[None]:
+    """TensorBoard's thread would print a full disk's traceback, before it hands the error on."""
+    usual = threading.excepthook
+    threading.excepthook = lambda failure: is_full_disk(failure.exc_value) or usual(failure)
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
 
 
 def _is_bad_input(error: BaseException | None) -> bool:

@@ -3,7 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from docstring_parser import parse
 from jsonargparse import ArgumentParser
@@ -12,22 +12,16 @@ from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
 from ibau_lightning.intake.parser_errors import require_no_blanks
 
+# Where the command line takes less than Python does. Other options go by their annotations.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model_args": {"type": dict[str, Any] | None},
     "classes": {"type": list[str | int] | str | None},
     "image_size": {"type": int | list[int] | None},
     "mean": {"type": list[float] | None},
     "std": {"type": list[float] | None},
-    "pixel_range": {"type": Literal[1, 255]},
-    "bgr": {"type": bool},
-    "crop": {"type": bool},
-    "target": {"type": int | Literal["next"] | None},
     "defense_args": {"type": dict[str, Any] | None},
-    "min_accuracy": {"type": float | None},
     "only": {"type": str, "nargs": "+"},
-    "seed": {"type": int},
     "overwrite": {"action": "store_true"},
-    "progress": {"type": bool},
 }
 _LISTS = ("--mean", "--std", "--image_size")
 
@@ -65,7 +59,7 @@ def parse_options(
     for name, parameter in inspect.signature(function).parameters.items():
         required = parameter.default is inspect.Parameter.empty
         details = {"type": str, "required": True} if required else {"default": parameter.default}
-        details |= {} if required else _OPTIONS.get(name, {"type": str | None})
+        details |= {} if required else _OPTIONS.get(name, {"type": _type_of(parameter)})
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
         parser.add_argument(*spellings, help=helps[name], **details)
     arguments = parser.parse_args(_with_joined_lists(options)).as_dict()
@@ -74,6 +68,11 @@ def parse_options(
         del arguments["config"]
     require_no_blanks(function, arguments)
     return arguments
+
+
+def _type_of(parameter: inspect.Parameter) -> Any:
+    is_text = parameter.annotation is str or str in get_args(parameter.annotation)
+    return str | None if is_text else parameter.annotation
 
 
 def _with_joined_lists(options: list[str]) -> list[str]:

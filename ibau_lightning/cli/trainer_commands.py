@@ -44,5 +44,5 @@ def run(arguments: list[str]) -> int:
         parser_kwargs={"prog": "ibau", **options, **dict.fromkeys(NAMES, options)},
         args=with_decoded_configs(arguments),
     )
-    stopped = getattr(cli.model, "outcome", None) in ("stopped_by_guard", "no_trigger_found")
-    return 3 if arguments[0] == "fit" and stopped else 0
+    completed = getattr(cli.model, "outcome", "completed") == "completed"
+    return 3 if arguments[0] == "fit" and not completed else 0
