@@ -1,3 +1,4 @@
+import copy
 import json
 import os
 import signal
@@ -8,11 +9,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.data import TensorDataset
 
-from ibau_lightning import BackdoorMayRemainWarning, InputError, clean
+from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, InputError, audit, clean
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.evidence import examination
-from ibau_lightning.files import atomic_path
+from ibau_lightning.files import atomic_path, write_json
 from tests.helpers import SHORT_DEFENCE, TinyNet, as_bytes, loader, same, save_folders
 
 QUICK = {"out": "out", "defense_args": SHORT_DEFENCE, "progress": False, "accelerator": "cpu"}
@@ -136,6 +138,55 @@ def test_results_and_inputs_are_not_overwritten(files, short_scan):
     assert second["sha256"]["cleaned.pt"] != first["sha256"]["cleaned.pt"]
 
 
+def interrupt(*args, **options):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("command", [audit, clean])
+@pytest.mark.parametrize("during", ["intake.fitting.check_start", "workflows.held_out.score"])
+def test_an_interrupted_overwrite_leaves_no_earlier_result(files, monkeypatch, command, during):
+    earlier = ["report.json", "report.html"]
+    earlier += ["cleaned.pt", "last.ckpt", "model/config.json"] * (command is clean)
+    for name in earlier:
+        write_json(Path("out", name), {"settings": {"writes_model": command is clean}})
+    options = files | {"out": "out", "overwrite": True, "progress": False}
+    with pytest.raises(InputError):
+        command(**options | {"image_size": 40})
+    assert all(Path("out", name).exists() for name in earlier)
+    monkeypatch.setattr(f"ibau_lightning.{during}", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        command(**options)
+    assert {file.name for file in Path("out").iterdir()} <= {"run.json"}
+
+
+def test_the_same_call_resumes_after_ctrl_c(victim, clean_bytes, short_scan, monkeypatch):
+    class Augmented(TensorDataset):
+        def __getitem__(self, index):
+            image, label = super().__getitem__(index)
+            return image / 300 + torch.rand(()) / 100, label
+
+    steps, step = [], IBAUModule.training_step
+
+    def interrupted_once(self, *batch):
+        steps.append(self.global_step)
+        (interrupt if steps == [0, 1, 2, 3] else step)(self, *batch)
+
+    monkeypatch.setattr(IBAUModule, "training_step", interrupted_once)
+    before, data = copy.deepcopy(victim.state_dict()), Augmented(*(x[:60] for x in clean_bytes))
+    with pytest.raises((KeyboardInterrupt, SystemExit)):
+        clean(victim, data=data, **QUICK)
+    assert same(victim.state_dict(), before)
+    report = clean(victim, data=data, **QUICK, images_per_pass=500)
+    assert steps == [0, 1, 2, 3, 2, 3] and report["outcome"] == "completed"
+
+
+def test_the_effort_and_the_budget_reach_the_defence(files, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.workflows.clean.run", lambda job, out: job)
+    job = clean(**files, out="out", effort="quick", accuracy_budget=0.005)
+    assert (job.effort, job.module.effort, job.module.accuracy_budget) == ("quick", "quick", 0.005)
+    assert clean(**files, out="out", defense_args={"effort": "thorough"}).effort == "thorough"
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (tmp_path / "result").write_text("old")
     with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "result") as partial:
@@ -160,6 +211,9 @@ def test_a_collapse_is_the_verdict(files, short_scan):
         ({"mean": [0.5] * 3, "std": [0.5] * 3}, "3 channels, but the images have 1"),
         ({"image_size": 40}, "cannot take images of 1×40×40"),
         ({"image_size": 10**6}, "image_size"),
+        ({"effort": "fast"}, "quick, standard, thorough"),
+        ({"accuracy_budget": 2}, "accuracy_budget=2"),
+        ({"images_per_pass": 0}, "images_per_pass=0"),
         ({"classes": []}, "class list is empty"),
         ({"classes": "a,b,c"}, "3 names"),
         ({"trigger": "badnets"}, "needs both a target"),

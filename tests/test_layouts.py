@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 
 from ibau_lightning import InputError
 from ibau_lightning.attacks import Blend, PatternTrigger
-from ibau_lightning.data.class_names import read_class_list
+from ibau_lightning.data.class_lists import read_class_list
 from ibau_lightning.data.label_table import parse_label_table
 from ibau_lightning.data.pictures import picture_size, read_picture
 from ibau_lightning.data.pool import Pool
@@ -159,6 +159,17 @@ def test_wordnet_ids_are_found_in_a_list_that_also_has_names():
         ("c.txt", '\ufeffcat \r\n\r\n"sea, lion"\u200b\r\n'),
         ("c.txt", "1 cat\n2 sea, lion\n"),
         ("c.csv", 'ClassId,Name\n1,"sea, lion"\n0,cat\n'),
+        ("c.csv", '"index","name"\n"0","cat"\n"1","sea, lion"\n'),
+        ("c.csv", 'name,index\n"sea, lion",1\ncat,0\n'),
+        ("c.csv", "sea, lion,2\ncat,1\n"),
+        ("c.csv", "Our classes;;\n;;\nImages;Class name;No.\n1;sea, lion;1,0\n2;cat;0,0\n"),
+        ("c.csv", ',0\n0,cat\n1,"sea, lion"\n'),
+        ("c.csv", ',label,class_id\n0,"sea, lion",1\n1,cat,0\n'),
+        ("c.csv", 'name,images\ncat,70\n"sea, lion",9\n'),
+        ("c.csv", 'name\ncat\n"sea, lion"\n'),
+        ("c.csv", 'cat,"sea, lion"\n'),
+        ("c.tsv", "sea, lion\t1\ncat\t0\n"),
+        ("c.txt", "{0: 'cat',\n 1: 'sea, lion'}\n"),
         ("c.json", json.dumps(["cat", "sea, lion"])),
         ("c.json", json.dumps({"sea, lion": 1, "cat": 0})),
         ("c.json", json.dumps({"id2label": {"1": "sea, lion", "0": "cat"}})),
@@ -167,6 +178,12 @@ def test_wordnet_ids_are_found_in_a_list_that_also_has_names():
 def test_class_lists(name, text):
     Path(name).write_bytes(text.encode())
     assert read_class_list(name) == ["cat", "sea, lion"]
+
+
+def test_a_class_table_with_a_gap_is_refused():
+    Path("c.csv").write_text("index,name\n0,ant\n1,bee\n3,cat\n")
+    with pytest.raises(InputError, match="'index' does not count the rows"):
+        read_class_list("c.csv")
 
 
 @pytest.mark.parametrize(

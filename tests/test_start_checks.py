@@ -1,5 +1,6 @@
 """A wrong preprocessing or class order is named with its remedy, and a right one passes."""
 
+import copy
 import shlex
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from ibau_lightning.cli.options import parse_options
 from ibau_lightning.intake.class_order import find_moves
 from ibau_lightning.intake.preprocessing_search import is_clearly_better
 from ibau_lightning.intake.suspect import open_suspect
-from tests.helpers import save_folders, save_picture
+from tests.helpers import same, save_folders, save_picture
 
 IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
 CAFFE = {"mean": [103.939, 116.779, 123.68], "std": [1, 1, 1], "pixel_range": 255, "bgr": True}
@@ -151,3 +152,35 @@ def test_clean_hands_the_new_options_to_the_defence(images, monkeypatch):
     job = clean(NearestColour(), "w", weights_key="ema", data=data, out="out", **CAFFE)
     assert torch.equal(job.module(images / 255).argmax(1), LABELS)
     assert job.settings.items() >= (CAFFE | {"weights_key": "ema"}).items()
+
+
+def test_stale_batch_norm_statistics_are_named_and_left_alone(victim, clean_bytes):
+    victim.features[5].running_mean += 3 * victim.features[5].running_var.sqrt() * torch.randn(16)
+    before = copy.deepcopy(victim.state_dict())
+    with pytest.raises(InputError, match="BatchNorm's stored statistics do not fit"):
+        open_suspect(victim, data=[clean_bytes], min_accuracy=0.9)
+    with pytest.warns(UserWarning, match=r"\(eval mode\), and 9\d% with each batch's own"):
+        assert open_suspect(victim, data=[clean_bytes], min_accuracy=0).settings["start_warnings"]
+    assert same(before, victim.state_dict()) and victim.features[5].track_running_stats
+
+
+def test_the_checks_of_large_images_grow_with_the_effort():
+    noise = torch.arange(300).view(-1, 1, 1, 1).eq(torch.arange(10_000).view(100, 100)) / 10
+    truth = torch.arange(300) % 12
+    labels = truth.where(torch.rand(300) > 0.3, torch.randint(12, (300,)))
+    data, passes = (
+        [(COLOURS[truth][..., None, None] + noise, labels)],
+        {"quick": [], "standard": []},
+    )
+    for effort, counts in passes.items():
+        network = NearestColour()
+        network.register_forward_pre_hook(lambda _, x, counts=counts: counts.append(len(x[0])))
+        open_suspect(network, data=data, effort=effort, images_per_pass=20)
+    assert sum(passes["quick"]) < min(500, sum(passes["standard"])) and max(counts) == 20
+
+
+def test_one_answer_for_all_unlabelled_images_is_a_warning(images):
+    with pytest.warns(UserWarning, match="calls 100% of the images class"):
+        open_suspect(NearestColour(pixel_range=255), data=images)
+    with pytest.raises(InputError, match="min_accuracy needs labels"):
+        open_suspect(NearestColour(), data=images, min_accuracy=0.5)

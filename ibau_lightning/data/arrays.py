@@ -15,6 +15,7 @@ from torch import Tensor
 from ibau_lightning.data.batches import (
     IMAGE_KEYS,
     LABEL_KEYS,
+    NO_LABEL,
     as_labels,
     channels_first,
     split_pair,
@@ -28,17 +29,19 @@ _SPLIT_IN_KEY = re.compile("train(ing)?|test(ing)?|val(id(ation)?)?", re.IGNOREC
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError)
 
 
-def read_npz(path: Path, training: bool = False) -> ArrayImages:
+def read_npz(path: Path, training: bool = False, labels_needed: bool = True) -> ArrayImages:
     try:
         with zipfile.ZipFile(path) as archive:
             members = {name.removesuffix(".npy"): name for name in archive.namelist()}
             members = _one_split(members, path, training)
             unnamed = set(members) == {"arr_0", "arr_1"}
+            bare = len(members) == 1 and not labels_needed
             arrays = []
-            for member in sorted(members.values()) if unnamed else split_pair(members):
+            for member in sorted(members.values()) if unnamed or bare else split_pair(members):
                 with archive.open(member) as file:
                     arrays.append(_read_array(file))
-        images, labels = channels_first(unit_range(arrays[0])), as_labels(arrays[1])
+        images = channels_first(unit_range(arrays[0]))
+        labels = as_labels([NO_LABEL] * len(images) if bare else arrays[1])
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except _DAMAGE as error:

@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,8 @@ from ibau_lightning.models.classifier import Normalisation
 IMAGE_KEYS = ("images", "image", "img", "pixel_values", "inputs", "input", "x", "data", "imgs")
 LABEL_KEYS = ("labels", "label", "targets", "target", "y", "class")
 MAX_SIDE = 4096
+# As in Hugging Face's data sets.
+NO_LABEL = -1
 _CHANNEL_COUNTS = (1, 2, 3, 4)
 # Bicubic resizing overshoots [0, 1] a little; normalisation overshoots it by far more.
 _SLACK = 0.2
@@ -34,17 +37,47 @@ class NoBatches:
         return iter(())
 
 
+def split_row(row: Any) -> tuple[Any, Any]:
+    """The images of a tuple, a dict or a bare array, and their labels or None."""
+    if isinstance(row, Mapping):
+        lowered = {str(key).lower(): value for key, value in row.items()}
+        images = [key for key in IMAGE_KEYS if key in lowered]
+        labels = [key for key in LABEL_KEYS if key in lowered][:1] or [
+            key for key in lowered if any(word in key for word in ("label", "class", "target"))
+        ]
+        if not images or len(labels) > 1:
+            raise InputError(f"Found the keys {list(row)}: name two of them 'images' and 'labels'.")
+        return lowered[images[0]], lowered[labels[0]] if labels else None
+    if isinstance(row, tuple | list) and row:
+        return row[0], row[1] if len(row) > 1 else None
+    return row, None
+
+
 def split_pair(batch: Any) -> tuple[Any, Any]:
-    """The images and the labels of a tuple or dict."""
-    if isinstance(batch, Mapping):
-        lowered = {str(key).lower(): key for key in batch}
-        found = [next((k for k in keys if k in lowered), None) for keys in (IMAGE_KEYS, LABEL_KEYS)]
-        if found[0] and found[1]:
-            return batch[lowered[found[0]]], batch[lowered[found[1]]]
+    """The same where labels are needed."""
+    images, labels = split_row(batch)
+    if labels is None and isinstance(batch, Mapping):
         raise InputError(f"Found the keys {list(batch)}: name two of them 'images' and 'labels'.")
-    if isinstance(batch, tuple | list) and len(batch) >= 2:
-        return batch[0], batch[1]
-    raise InputError(f"Got a {type(batch).__name__} without labels: yield (images, labels).")
+    if labels is None:
+        raise InputError(f"Got a {type(batch).__name__} without labels: yield (images, labels).")
+    return images, labels
+
+
+def as_images(images: Any) -> Tensor:
+    try:  # A copy, since an array may run backwards, or be read-only.
+        return torch.as_tensor(np.array(images) if isinstance(images, np.ndarray) else images)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The images are a {type(images).__name__}, not one tensor: give tensors, arrays or "
+            "PIL pictures."
+        ) from error
+
+
+def require_one_label_each(images: Sized, labels: Sized) -> None:
+    if len(images) != len(labels):
+        raise InputError(
+            f"A batch has {len(images)} images and {len(labels)} labels: give one each."
+        )
 
 
 def channels_first(images: Tensor) -> Tensor:
@@ -70,9 +103,16 @@ def to_float(images: Tensor) -> Tensor:
     return images if images.dtype == torch.float64 else images.float()
 
 
+def as_plain(label: Any) -> Any:
+    """One image's label as a number, a name or a list."""
+    return label.tolist() if hasattr(label, "tolist") else label
+
+
 def as_labels(labels: Any) -> Tensor:
     """Class indices, from whole numbers of any type, a column of them, or one-hot rows."""
     try:
+        if isinstance(labels, list) and labels and getattr(labels[0], "ndim", 0) == 1:
+            labels = torch.stack(labels, 1)  # A loader collates lists by their columns.
         values = torch.as_tensor(labels)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError("The labels are not numbers: give class indices from 0.") from error
@@ -96,17 +136,8 @@ def check_labels(labels: Tensor, num_classes: int) -> None:
 
 def unpack(batch: Any) -> tuple[Tensor, Tensor]:
     images, labels = split_pair(batch)
-    try:
-        images = torch.as_tensor(images)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            "The images are not one tensor: give them one size, as tensors."
-        ) from error
-    images, labels = to_float(images), as_labels(labels)
-    if len(images) != len(labels):
-        raise InputError(
-            f"A batch has {len(images)} images and {len(labels)} labels: give one each."
-        )
+    images, labels = to_float(as_images(images)), as_labels(labels)
+    require_one_label_each(images, labels)
     return images, labels
 
 
@@ -123,7 +154,8 @@ def to_pixels(images: Tensor, normalised_by: Normalisation | None) -> Tensor:
         return pixels.clamp(0, 1)
     span = f"Pixel values run from {float(images.min()):.3g} to {float(images.max()):.3g}"
     if images.min() >= 0 and images.max() > 16:
-        raise InputError(f"{span}: divide them by 255, or give them as uint8.")
+        white = 2 ** max(8, 2 * math.ceil(math.log2(float(images.max()) + 1) / 2)) - 1
+        raise InputError(f"{span}: divide them by {white}, or whichever value is white.")
     if normalised_by:
         raise InputError(f"{span}, which mean and std do not explain: give the ones in use.")
     raise InputError(f"{span}, so they look normalised: give the mean and std that were used.")

@@ -1,23 +1,20 @@
 """Turns the names of classes into the indices of a network's logits."""
 
-import csv
-import json
-import os
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
+from functools import lru_cache
 
 from ibau_lightning.errors import InputError
-from ibau_lightning.files import existing_file, read_text
+
+_Places = dict[str, set[int]]
 
 # Spreadsheets write 3 as 3.0 or 3,0, and NumPy as 3.000e+00.
 _NUMBER = re.compile(r"[+-]?\d{1,9}([.,]\d+)?([eE][+-]?\d{1,2})?")
 # As in 001.Albatross, 3_cat or "3: cat".
 _NUMBERED = re.compile(r"(\d{1,6})[\s._:,;-]+(\D.*|\d+\D.*)")
-_WORDNET_ID = re.compile(r"(n\d{8})[\s,]+(.+)")
+_WORDNET_ID = re.compile(r"(n\d{8})[\s,_-]+(.+)")
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 
 
@@ -37,26 +34,25 @@ def whole_number(name: str) -> int | None:
     return int(value) if value.is_integer() and abs(value) < 2**31 else None
 
 
-def read_class_list(classes: str | Path | Sequence[str]) -> list[str]:
-    """Names in the order of the logits: a list, a file of lines or of JSON, or 'a,b,c'."""
-    if isinstance(classes, str) and "," in classes and not os.path.isfile(classes):  # noqa: PTH113 (Path raises on a long name)
-        classes = classes.split(",")
-    if isinstance(classes, str | Path):
-        classes = _names_in(existing_file(classes, "class list"))
-    names = [composed(trimmed(str(name))) for name in classes]
-    if not names or "" in names:
-        raise InputError("The class list is empty or has blanks: name every class.")
-    return names
-
-
 def index_classes(
-    found: Iterable[str], listed: Sequence[str] | None, num_classes: int | None
+    found: Iterable[str],
+    listed: Sequence[str] | None,
+    num_classes: int | None,
+    synonyms: Sequence[Sequence[str]] | None = None,
 ) -> dict[str, int]:
-    """The index of each name: by the list, else its number, else its alphabetical place."""
+    """Each name's index: by the list, the model's `synonyms`, its number, or the alphabet."""
     names = sorted(set(found))
     numbers = {name: number for name in names if (number := whole_number(name)) is not None}
     if listed is not None and (len(numbers) < len(names) or set(names) <= set(listed)):
-        return _places_in(listed, names)
+        return _places_in([(name,) for name in listed], names)
+    if listed is None and synonyms:
+        digits_are_names = set(names) <= {name for each in synonyms for name in each}
+        try:
+            if len(numbers) < len(names) or digits_are_names:
+                return _places_in(synonyms, names)
+        except InputError as error:
+            if len(names) != num_classes:  # Else the names may be left from its first training.
+                raise InputError(f"{error} That list is the model's own.") from error
     if len(numbers) == len(names):
         from_one = min(numbers.values(), default=0) > 0 and max(numbers.values()) == num_classes
         # One stray label must not shift all the others.
@@ -79,58 +75,35 @@ def index_classes(
             raise InputError(f"The data has both {other!r} and {name!r}: spell each class one way.")
     raise InputError(
         f"The data names {len(names)} classes and the network has {num_classes}, so their "
-        "order is unknown: give the network's class list (--classes)."
+        "order is unknown: give the network's class list (--classes), or no labels at all."
     )
 
 
-def _names_in(path: Path) -> list[str]:
-    text = read_text(path)
-    if path.suffix.lower() == ".json":
-        return _names_in_json(path, text)
-    lines = [line for line in map(trimmed, text.split("\n")) if line]
-    if path.suffix.lower() in (".csv", ".tsv"):
-        lines = [line for line in (each.rstrip(",;\t") for each in lines) if line]
-    lines = [_unquoted(line) for line in lines]
-    # Lines such as "0,airplane" or "1 001.Albatross", perhaps under a header, in any order.
-    for body in (lines, lines[1:]):
-        numbered = [re.fullmatch(r"(\d{1,6})\s*[\s,;:]\s*(.+)", line) for line in body]
-        by_number = {int(match[1]): match[2] for match in numbered if match}
-        first = min(by_number, default=2)
-        if first < 2 and len(body) > 1 and sorted(by_number) == [*range(first, first + len(body))]:
-            return [_unquoted(by_number[number]) for number in sorted(by_number)]
-    return lines
+def is_known(name: str, synonyms: Sequence[Sequence[str]], num_classes: int) -> bool:
+    """Whether it could be a class: by its number, or as one of the model's own names."""
+    numbered = _NUMBERED.fullmatch(name)
+    number = int(numbered[1]) if numbered else whole_number(name)
+    if number is not None and number <= num_classes:
+        return True
+    return not _lookup(tuple(map(tuple, synonyms)))[1].keys().isdisjoint(_aliases(name))
 
 
-def _unquoted(text: str) -> str:
-    quoted = len(text) < 1000 and text.startswith('"') and text.endswith('"')
-    cells = next(csv.reader([text])) if quoted else []
-    return cells[0] if len(cells) == 1 else text
+@lru_cache(maxsize=2)
+def _lookup(listed: tuple[tuple[str, ...], ...]) -> tuple[_Places, _Places]:
+    """The classes that have each spelling as it is, and loosely."""
+    exact, loose, parts = defaultdict(set), defaultdict(set), defaultdict(set)
+    for place, names in enumerate(listed):
+        for name in names:
+            exact[name].add(place)
+            for alias in _aliases(name):
+                loose[alias].add(place)
+                for synonym in alias.split(","):  # As in "tench, Tinca tinca".
+                    parts[synonym.strip()].add(place)
+    return dict(exact), dict(parts | loose)
 
 
-def _names_in_json(path: Path, text: str) -> list[str]:
-    """A list, a map from index to name or back, or a Hugging Face config."""
-    try:
-        content: Any = json.loads(text)
-        if isinstance(content, dict):
-            pairs = content.get("id2label", content).items()
-            by_index = dict((v, k) if type(v) is int else (int(k), v) for k, v in pairs)
-            content = [by_index[index] for index in range(len(pairs))]
-        if not isinstance(content, list):
-            raise TypeError
-        # ImageNet's usual file gives each class as its WordNet id and its name.
-        return [" ".join(name) if isinstance(name, list) else str(name) for name in content]
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a class list: give a JSON list of names, or a map from index to name."
-        ) from error
-
-
-def _places_in(listed: Sequence[str], names: Sequence[str]) -> dict[str, int]:
-    exact, loose = defaultdict(set), defaultdict(set)
-    for place, name in enumerate(listed):
-        exact[name].add(place)
-        for alias in _aliases(name):
-            loose[alias].add(place)
+def _places_in(listed: Sequence[Sequence[str]], names: Sequence[str]) -> dict[str, int]:
+    exact, loose = _lookup(tuple(map(tuple, listed)))
     indices = {}
     for name in names:
         places = exact.get(name) or next((loose[a] for a in _aliases(name) if a in loose), set())
@@ -153,4 +126,4 @@ def _aliases(name: str) -> list[str]:
     elif match := _NUMBERED.fullmatch(name):
         spellings.append(match[2])
     plain = (unicodedata.normalize("NFKC", each).casefold().rstrip(".") for each in spellings)
-    return [" ".join(each.replace("_", " ").split()) for each in plain]
+    return [" ".join(re.sub("[_-]", " ", each).split()) for each in plain]

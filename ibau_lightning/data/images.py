@@ -9,7 +9,7 @@ from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ibau_lightning.data.batches import as_labels, split_pair, to_float
+from ibau_lightning.data.batches import as_labels, as_plain, split_pair, to_float
 from ibau_lightning.data.pictures import from_pil
 from ibau_lightning.errors import InputError
 
@@ -65,7 +65,7 @@ class DatasetImages(Images):
         if not hasattr(dataset, "__len__"):
             raise InputError("The Dataset has no length, so it cannot be split: add __len__.")
         self.dataset = dataset
-        self.labels = as_labels([int(split_pair(dataset[i])[1]) for i in range(len(dataset))])
+        self.labels = as_labels([as_plain(split_pair(dataset[i])[1]) for i in range(len(dataset))])
 
     def load(self, indices: Tensor) -> Tensor:
         images = [split_pair(self.dataset[index])[0] for index in indices.tolist()]

@@ -47,7 +47,7 @@ def pictures_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterat
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path) -> Iterator[Image.Image]:
     too_large = f"{path} is larger than the limit of {MAX_PIXELS:,} pixels: shrink or remove it."
     Image.init()
     formats = [name for name in _FORMATS if name in Image.OPEN]
@@ -75,29 +75,30 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 def picture_size(path: Path) -> tuple[int, int]:
     """Height and width, once upright."""
-    with _opened(path) as image:
+    with opened(path) as image:
         tags, (width, height) = image.getexif(), image.size
         if image.format == "TIFF":  # Newer releases of Pillow have already turned its `size`.
             width, height = tags[_TAGS.ImageWidth], tags[_TAGS.ImageLength]
         return (width, height) if tags.get(_TAGS.Orientation) in _QUARTER_TURNS else (height, width)
 
 
-def read_picture(path: Path, channels: int | None = None, box: Box | None = None) -> Tensor:
-    """The upright picture in [0, 1], (C, H, W), without alpha, and cropped to `box` if given."""
-    with _opened(path) as image:
+def read_picture(path: Path, channels: int | None = None) -> Tensor:
+    """The upright picture in [0, 1], (C, H, W), without alpha."""
+    with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
-        pixels = from_pil(image, channels)
-    if box is None:
-        return pixels
-    left, top, right, bottom = box
-    if left >= pixels.shape[2] or top >= pixels.shape[1]:
-        raise InputError(f"The box {box} lies outside {path}: correct its Roi columns.")
-    return pixels[:, top:bottom, left:right]
+        return from_pil(image, channels)
+
+
+def is_deep(image: Image.Image) -> bool:
+    """Whether it has 16 bits. Of colour, only a file that is not yet decoded shows that."""
+    return image.mode.startswith("I") or any(
+        ";16" in str(tile[3]) and image.format != "BMP" for tile in getattr(image, "tile", ())
+    )
 
 
 def read_alpha(path: Path) -> Tensor | None:
     """How opaque each pixel is, (1, H, W); None if all are wholly so."""
-    with _opened(path) as image:
+    with opened(path) as image:
         if not image.has_transparency_data:
             return None
         ImageOps.exif_transpose(image, in_place=True)
@@ -108,7 +109,7 @@ def read_alpha(path: Path) -> Tensor | None:
 def read_mask(path: Path) -> Tensor:
     """A picture as shares from 0 to 1, whether it marks by white, by 1, or by being opaque."""
     mask, alpha = read_picture(path), read_alpha(path)
-    with _opened(path) as image:
+    with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
         # Labelling tools save classes 0 and 1 as a palette's black and some colour.
         labelled = image.mode == "P" and not bool((mask == mask[:1]).all())

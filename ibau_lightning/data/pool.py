@@ -3,11 +3,13 @@
 import hashlib
 import heapq
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
+from ibau_lightning.data.batches import NO_LABEL
 from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.errors import InputError
 
@@ -15,6 +17,14 @@ MAX_IMAGES = 10_000
 MAX_BYTES = 2**30
 # Fifteen bits, in which the 256 levels of a byte are exact.
 _LEVELS = 255 * 128
+# Poolfuls to read of a source in random order: a little more than one, for its duplicates.
+FAIR_REACH = 1.25
+EMPTY = "The clean set is empty: give at least a few images of each class."
+_FEWEST_REPEATS = 2000
+
+
+def fair_order(count: int) -> Tensor:
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))
 
 
 class Pool(Images):
@@ -39,15 +49,18 @@ class Pool(Images):
         self._sha256 = ""
 
     @classmethod
-    def gather(cls, batches: Iterable[tuple[Tensor, Tensor]]) -> "Pool":
+    def gather(cls, batches: Iterable[tuple[Tensor, Tensor]], reach: float = math.inf) -> "Pool":
         """The distinct images of `batches`, or as many as fit, chosen by their hashes.
 
         The hash is a fair sample and a shuffle. It also makes the pool the same for any order
         or batch size of the loader, on every rank and after a resume.
+
+        With a `reach`, it stops after that many poolfuls, or once the images only repeat.
         """
         kept: dict[int, tuple[Tensor, int, int]] = {}
         order: list[int] = []
         shape, places = None, itertools.count()
+        seen = repeats = 0
         for pixels, labels in batches:
             shape = shape or pixels.shape[1:]
             if pixels.shape[1:] != shape:
@@ -61,6 +74,7 @@ class Pool(Images):
                 # Rounded to bytes first, so that float noise does not change the order.
                 content = ((image + 64) >> 7).byte().numpy().data
                 key = int.from_bytes(hashlib.sha256(content).digest()[:8])
+                seen, repeats = seen + 1, repeats + 1 if key in kept else 0
                 if key in kept:
                     kept[key] = kept[key][0], min(label, kept[key][1]), kept[key][2]
                 elif len(kept) < capacity or key > order[0]:
@@ -68,10 +82,26 @@ class Pool(Images):
                     heapq.heappush(order, key)
                     if len(kept) > capacity:
                         del kept[heapq.heappop(order)]
+            only_repeats = repeats > max(_FEWEST_REPEATS, 4 * len(kept))
+            if seen >= reach * capacity or (only_repeats and reach < math.inf):
+                break
         if not kept:
-            raise InputError("The clean set is empty: give at least a few images of each class.")
+            raise InputError(EMPTY)
         images, classes, arrivals = zip(*(kept[key] for key in sorted(kept)), strict=True)
-        return cls(torch.stack(images), torch.tensor(classes), arrivals=torch.tensor(arrivals))
+        return cls(
+            torch.stack(images),
+            torch.tensor(classes),
+            arrivals=torch.tensor(arrivals),
+            labelled=set(classes) != {NO_LABEL},
+        )
+
+    @torch.no_grad()
+    def answered_by(self, network: Callable[[Tensor], Tensor], batch_size: int = 32) -> "Pool":
+        """With the answers of `network`, in eval mode, if the pool has no labels yet."""
+        if self.labelled or NO_LABEL not in self.labels:
+            return self
+        answers = torch.cat([network(pixels).argmax(1) for pixels, _ in self.batches(batch_size)])
+        return Pool(self.levels, answers.to(self.labels), self.dtype, self.arrivals, labelled=False)
 
     def as_loaded(self) -> Images:
         return Selection(self, self.arrivals.argsort())
@@ -99,6 +129,7 @@ class Pool(Images):
     def sha256(self) -> str:
         if not self._sha256:
             digest = hashlib.sha256(self.levels.cpu().contiguous().numpy().data)
-            digest.update(self.labels.cpu().numpy().data)
+            if self.labelled:  # Answers may differ from one device to the next.
+                digest.update(self.labels.cpu().numpy().data)
             self._sha256 = digest.hexdigest()
         return self._sha256

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 
 from ibau_lightning.data.arrays import read_npz
 from ibau_lightning.data.folders import FileImages, Listing, find_pictures
+from ibau_lightning.data.framing import Framing, usual_size
 from ibau_lightning.data.images import ArrayImages, DatasetImages, Images
 from ibau_lightning.errors import InputError, first_line
 
@@ -47,10 +48,16 @@ def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: 
     if path.suffix.lower() == ".npz":
         return read_npz(path, train)
     found = find_pictures(path, None, train)
-    size = found.usual_size() or (_GTSRB_SIZE if found.boxes else None)
+    if not found.labelled:
+        raise InputError(
+            f"The pictures in {path} have no labels: put them in one folder per class, or list "
+            "them in a CSV with the columns 'file' and 'label'."
+        )
+    size = usual_size(found.sizes()) or (_GTSRB_SIZE if found.boxes else None)
     if size is None:
         raise InputError(f"The pictures in {path} have no usual size: resize them to one.")
-    return FileImages(found.listing(None, None), 3, size, found.boxes if crop else None)
+    framing = Framing(size, interpolation=None)
+    return FileImages(found.listing(None, None), 3, framing, found.boxes if crop else None)
 
 
 def torchvision_set(name: str, root: Path, *, train: bool, download: bool = False) -> Any:
@@ -93,7 +100,8 @@ def _gtsrb(folder: Path, train: bool, crop: bool) -> Images:
     if not files:
         raise InputError(f"{folder} lacks GTSRB's GT-*.csv files: delete it and download it again.")
     listing = Listing(files, torch.tensor(labels), {})
-    pictures_on_disk = FileImages(listing, 3, _GTSRB_SIZE, boxes if crop else None)
+    framing = Framing(_GTSRB_SIZE, interpolation=None)
+    pictures_on_disk = FileImages(listing, 3, framing, boxes if crop else None)
     # Decoded once: at this size the whole set is about 100 MB.
     images = [(batch * 255).round().byte() for batch, _ in pictures_on_disk.batches()]
     return ArrayImages(torch.cat(images), listing.labels)

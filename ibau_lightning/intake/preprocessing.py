@@ -1,7 +1,7 @@
 """What a network expects of its images, and the usual alternatives to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -33,6 +33,7 @@ class Preprocessing:
 
     Attributes:
         size: Resize to this; None to leave the images as they were read.
+        declared: The model has a mean and std of its own, which stand where none are given.
     """
 
     mean: Values = None
@@ -40,6 +41,7 @@ class Preprocessing:
     pixel_range: int = 1
     bgr: bool = False
     size: tuple[int, int] | None = None
+    declared: bool = field(default=False, compare=False)
 
     @classmethod
     def of(
@@ -87,6 +89,8 @@ class Preprocessing:
     def flags_from(self, given: "Preprocessing") -> str:
         """What to write on a command line that asked for `given`."""
         old, new = given._flags(), self._flags()
+        if given.declared and self.mean is None and self.pixel_range == 1:
+            new = replace(self, mean=(0,), std=(1,))._flags()
         if self.size == given.size:
             old.pop("--image_size", None)
             new.pop("--image_size", None)

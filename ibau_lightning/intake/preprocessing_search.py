@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import torch
 from scipy.special import bdtrc
-from torch import Tensor, nn
+from torch import Tensor
 
 from ibau_lightning.data.images import Images
-from ibau_lightning.data.pictures import resized
+from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
-from ibau_lightning.models.classifier import Classifier, declared_side, evaluating
+from ibau_lightning.models.classifier import declared_side
 from ibau_lightning.modules.guard import too_inaccurate
 
 _USUAL_SIDES = (16, 28, 32, 48, 64, 96, 128, 160, 224, 299, 384)
@@ -24,28 +24,11 @@ _LEAST_GAIN_FROM_ENLARGING = 0.1
 _LEAST_SHARE_OF_ERRORS = 0.15
 # Strict, since the candidate was picked as the best of several on these same images.
 _SIGNIFICANCE = 2e-4
-_SCREENED = 24
+# Each candidate is first tried on this many; of large images, on a share of the sample.
+_SCREENED, _SCREENED_SHARE = 24, 1 / 16
+LARGEST_SMALL = 96
 _FINALISTS = 3
 _PASSES = 3
-_BATCH_SIZE = 32
-
-
-@torch.no_grad()
-def predict(
-    network: nn.Module, preprocessing: Preprocessing, images: Images, indices: Tensor | None = None
-) -> Tensor:
-    """The class of each image, on the CPU; −1 where the logits are not finite."""
-    classifier = Classifier(network, preprocessing.normalisation())
-    device = next(network.parameters()).device
-    classes = []
-    with evaluating(network):
-        for part in (torch.arange(len(images)) if indices is None else indices).split(_BATCH_SIZE):
-            pixels = images.load(part)
-            if size := preprocessing.size:
-                pixels = torch.stack([resized(image, size) for image in pixels])
-            logits = classifier(pixels.to(device)).cpu()
-            classes.append(logits.argmax(1).where(logits.isfinite().all(1), -1))
-    return torch.cat(classes)
 
 
 def is_clearly_better(
@@ -64,10 +47,10 @@ def is_clearly_better(
 
 
 def better_preprocessing(
-    network: nn.Module, given: Preprocessing, images: Images, was_right: Tensor, num_classes: int
+    predict: Predictor, given: Preprocessing, images: Images, was_right: Tensor, num_classes: int
 ) -> tuple[Preprocessing, float] | None:
     """The best of the usual alternatives and its accuracy, if it is clearly better."""
-    search = _Search(network, given, images, was_right)
+    search = _Search(predict, given, images, was_right)
     for _ in range(_PASSES):
         start = search.best
         for step in (search.normalise, search.reorder_channels, search.resize):
@@ -92,11 +75,13 @@ class _Search:
     """Changes one thing at a time. Only what does well on a few images is tried on all."""
 
     def __init__(
-        self, network: nn.Module, given: Preprocessing, images: Images, right: Tensor
+        self, predict: Predictor, given: Preprocessing, images: Images, right: Tensor
     ) -> None:
         self.best, self.right = given, right
-        self._network, self._given, self._images = network, given, images
+        self._predict, self._given, self._images = predict, given, images
         self._some = images.load(torch.arange(min(len(images), 64)))
+        share = max(_SCREENED // 4, round(_SCREENED_SHARE * len(images)))
+        self._few = share if _side(given) > LARGEST_SMALL else _SCREENED
         self._scores = {given: right}
         self._screened = {given}
 
@@ -116,7 +101,7 @@ class _Search:
             self._try(others)
 
     def resize(self) -> None:
-        side, declared = _side(self._given), declared_side(self._network)
+        side, declared = _side(self._given), declared_side(self._predict.network)
         stored = replace(self.best, size=(self._some.shape[2], self._some.shape[3]))
         may_enlarge = self._accuracy <= 1 - _LEAST_GAIN_FROM_ENLARGING
         likely = [stored, *([self._at(declared)] if declared else [])]
@@ -174,7 +159,7 @@ class _Search:
                 self._is_right(candidate, torch.arange(2))
         except Exception:  # It takes no such size, and a network may say so in any way.
             return None
-        wrong, right = (each.nonzero()[:_SCREENED, 0] for each in (~self.right, self.right))
+        wrong, right = (each.nonzero()[: self._few, 0] for each in (~self.right, self.right))
         gained = (1 - self._accuracy) * self._share_right(candidate, wrong)
         if gained < self._useful_gain and not thorough:
             return None
@@ -193,7 +178,7 @@ class _Search:
         return float(self._is_right(candidate, indices).float().mean()) if len(indices) else 0
 
     def _is_right(self, candidate: Preprocessing, indices: Tensor) -> Tensor:
-        classes = predict(self._network, candidate, self._images, indices)
+        classes = self._predict(candidate, self._images, indices)
         return classes == self._images.labels[indices]
 
 

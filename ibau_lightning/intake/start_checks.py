@@ -5,61 +5,102 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ibau_lightning.data.pool import Pool
+from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import InputError
 from ibau_lightning.intake.class_order import explain_moves, find_moves, images_to_add
+from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.intake.preprocessing_search import (
+    LARGEST_SMALL,
     LEAST_GAIN,
     better_preprocessing,
     is_clearly_better,
-    predict,
 )
 from ibau_lightning.intake.user_data import Opened
+from ibau_lightning.models.batch_norm_check import SMALLEST_BATCH, batch_norm_misfit
 from ibau_lightning.modules.guard import too_inaccurate
 
-_MOST_COMPARED = 500
+UNCHECKED = (
+    "Whether the model is accurate on these images at all.",
+    "Whether another mean, std, pixel range or channel order fits it better.",
+    "Whether another image size or crop fits it better.",
+    "Whether its BatchNorm statistics fit the images.",
+)
+
+# The images that each comparison gets, if they are small and if they are large.
+_COMPARED: dict[Effort, tuple[int, int]] = {
+    "quick": (300, 96),
+    "standard": (500, 192),
+    "thorough": (1000, 500),
+}
+_FOR_BATCH_NORM = 96
+_FEWEST_TO_JUDGE_ANSWERS, _ALL_ALIKE = 30, 0.9
 
 
 def check_start(
-    network: nn.Module,
+    predict: Predictor,
     preprocessing: Preprocessing,
     data: Opened,
-    sample: Pool,
     *,
     listed: Sequence[str] | None,
     num_classes: int,
     min_accuracy: float | None,
-) -> None:
-    """`sample` is the start of the pool. With `min_accuracy`, only that refuses; the rest warn."""
-    predicted = predict(network, preprocessing, sample)
+    effort: Effort,
+) -> list[str]:
+    """With `min_accuracy`, only that refuses. Returns what it warned of."""
+    count = _COMPARED[effort][max(data.framing.size) > LARGEST_SMALL]
+    sample = data.pool.split(count)[0]
+    predicted = predict(preprocessing, sample)
     right = predicted == sample.labels
-    accuracy = float(right.float().mean())
-    fault = (
-        _class_order(network, preprocessing, data, predicted, listed, num_classes)
-        or _cropping(network, preprocessing, data, num_classes)
-        or _preprocessing(network, preprocessing, data, sample, right, num_classes)
+    accuracy, misfit = float(right.float().mean()), None
+    fault = _class_order(predict, preprocessing, data, predicted, listed, num_classes) or _cropping(
+        predict, preprocessing, data, num_classes, count
     )
+    if not fault and 1 - accuracy >= LEAST_GAIN:
+        some = sample.split(_FOR_BATCH_NORM)[0].batches(max(predict.batch_size, SMALLEST_BATCH))
+        misfit = batch_norm_misfit(predict.classifier(preprocessing), some)
+        if found := _preprocessing(predict, preprocessing, data, sample, right, num_classes):
+            fault = f"With other preprocessing it is {found[1]:.0%}: {found[0]}"
+            if misfit and misfit.own > found[1]:  # Each makes up in part for the other's fault.
+                fault = f"{misfit} {fault}"
     too_low = (
         too_inaccurate(accuracy, num_classes) if min_accuracy is None else (accuracy < min_accuracy)
     )
     start = f"The model's starting accuracy is {'only ' * (accuracy < 0.8)}{accuracy:.0%}"
-    if fault and (too_low or min_accuracy is None):
+    if (fault and min_accuracy is None) or (too_low and (fault or misfit)):
         way_on = "set" if min_accuracy is None else "lower"
-        raise InputError(f"{start} ({way_on} min_accuracy to accept that). {fault}")
+        raise InputError(f"{start} ({way_on} min_accuracy to accept that). {fault or misfit}")
     if too_low:
         raise InputError(
             f"{start}, so the preprocessing or the class order is probably wrong: check mean, "
             "std, image_size and classes, or lower min_accuracy."
         )
     if fault:
-        warnings.warn(f"{start}, and cleaning may leave a backdoor. {fault}", stacklevel=2)
+        return _warned(f"{start}, and cleaning may leave a backdoor. {fault}")
+    return _warned(str(misfit)) if misfit else []
+
+
+def check_answers(answers: Tensor) -> list[str]:
+    """The one sign of a wrong input that needs no labels. Returns what it warned of."""
+    share, commonest = (answers.bincount() / len(answers)).max(0)
+    if len(answers) < _FEWEST_TO_JUDGE_ANSWERS or share < _ALL_ALIKE:
+        return []
+    return _warned(
+        f"The model calls {share:.0%} of the images class {int(commonest)}. Unless they are, its "
+        "input is wrong, and a backdoor would be missed: check mean, std and image_size."
+    )
+
+
+def _warned(message: str) -> list[str]:
+    warnings.warn(message, stacklevel=3)
+    return [message]
 
 
 def _class_order(
-    network: nn.Module,
+    predict: Predictor,
     preprocessing: Preprocessing,
     data: Opened,
     predicted: Tensor,
@@ -68,27 +109,28 @@ def _class_order(
 ) -> str | None:
     pool = data.pool
     labels = pool.labels[: len(predicted)]
-    if len(extra := images_to_add(pool.labels, predicted)):
+    small = max(data.framing.size) <= LARGEST_SMALL
+    if len(extra := images_to_add(pool.labels, predicted)[: len(predicted) * (3 if small else 1)]):
         labels = torch.cat([labels, pool.labels[extra]])
-        predicted = torch.cat([predicted, predict(network, preprocessing, pool, extra)])
+        predicted = torch.cat([predicted, predict(preprocessing, pool, extra)])
     if not (moves := find_moves(labels, predicted)):
         return None
     if pool.levels.shape[1] == 3:  # Red and blue things swap their classes under BGR.
         some = torch.isin(pool.labels, torch.tensor(list(moves))).nonzero()[:64, 0]
-        reversed_ = predict(network, preprocessing.with_channels_reversed(), pool, some)
+        reversed_ = predict(preprocessing.with_channels_reversed(), pool, some)
         if (reversed_ == pool.labels[some]).float().mean() > 0.5:
             return None
     return explain_moves(moves, data.spelled, listed, num_classes)
 
 
 def _cropping(
-    network: nn.Module, preprocessing: Preprocessing, data: Opened, num_classes: int
+    predict: Predictor, preprocessing: Preprocessing, data: Opened, num_classes: int, count: int
 ) -> str | None:
     if data.framings is None:
         return None
-    some = torch.arange(min(len(data.framings[0]), _MOST_COMPARED))
+    some = torch.arange(min(len(data.framings[0]), count))
     labels = data.framings[0].labels[some]
-    taken, other = (predict(network, preprocessing, each, some) == labels for each in data.framings)
+    taken, other = (predict(preprocessing, each, some) == labels for each in data.framings)
     if not is_clearly_better(other, taken, labels, num_classes):
         return None
     how, flag = ("Without", "false") if data.cropped else ("With", "true")
@@ -96,20 +138,17 @@ def _cropping(
 
 
 def _preprocessing(
-    network: nn.Module,
+    predict: Predictor,
     given: Preprocessing,
     data: Opened,
     sample: Pool,
     right: Tensor,
     num_classes: int,
-) -> str | None:
-    if (~right).float().mean() < LEAST_GAIN:
-        return None
-    given = replace(given, size=(sample.levels.shape[2], sample.levels.shape[3]))
-    sample, right = sample.split(_MOST_COMPARED)[0], right[:_MOST_COMPARED]
+) -> tuple[str, float] | None:
+    """The options that do clearly better, and their accuracy."""
+    given = replace(given, size=data.framing.size)
     if data.unresized:  # Images that were shrunk cannot show what a larger size would score.
-        sample = data.unresized()
-        right = predict(network, given, sample) == sample.labels
-    if not (found := better_preprocessing(network, given, sample, right, num_classes)):
-        return None
-    return f"With other preprocessing it is {found[1]:.0%}: {found[0].flags_from(given)}"
+        sample = data.unresized().split(len(sample))[0]
+        right = predict(given, sample) == sample.labels
+    found = better_preprocessing(predict, given, sample, right, num_classes)
+    return found and (found[0].flags_from(given), found[1])

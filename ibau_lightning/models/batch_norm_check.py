@@ -12,7 +12,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ibau_lightning.models.classifier import Classifier, evaluating
 
-_SMALLEST_BATCH = 16
+SMALLEST_BATCH = 16
 # A batch's own statistics gain a few points on any images that are a little unusual.
 _LEAST_GAIN = 0.1
 _SIGNIFICANCE = 1e-3
@@ -47,11 +47,11 @@ def batch_norm_misfit(
     ]
     if not layers:
         return None
-    first, whole = next(network.parameters()), replace(classifier, piece=None)
+    first, whole = next(network.parameters()), replace(classifier, piece=None, images_per_pass=None)
     results = []
     with evaluating(network):
         for pixels, labels in batches:
-            if len(labels) >= _SMALLEST_BATCH:
+            if len(labels) >= SMALLEST_BATCH:
                 stored = classifier(pixels.to(first.device)).argmax(1)
                 with _own_statistics(layers):
                     own = whole(pixels.to(first.device)).argmax(1)

@@ -8,23 +8,26 @@ from typing import Any, Literal
 from torch import nn
 from torch.utils.data import Dataset
 
-from ibau_lightning.efforts import Effort, require_effort
+from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.verdict import judge_audit
+from ibau_lightning.exhaustion import explaining_exhaustion
 from ibau_lightning.intake.suspect import open_suspect, paths_among
+from ibau_lightning.intake.user_model import model_folder
 from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
-from ibau_lightning.trainers import one_device_trainer
+from ibau_lightning.trainers import device_of, on_device
 from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import OutFolder
 
 
+@explaining_exhaustion()
 @with_gradients()
 def audit(
-    model: nn.Module | str,
+    model: nn.Module | str | Path,
     weights: str | Path | None = None,
     *,
     data: str | Path | Dataset | Iterable[Any],
@@ -50,42 +53,41 @@ def audit(
 
     The arguments are those of `clean`. Returns the content of `report.json`.
     """
-    require_effort(effort)
-    folder = OutFolder(out, paths_among(weights=weights, data=data).values(), overwrite)
+    inputs = paths_among(model=model_folder(model), weights=weights, data=data)
+    folder = OutFolder(out, inputs.values(), overwrite)
     folder.require_no_cleaning()
-    suspect = open_suspect(
-        model,
-        weights,
-        data=data,
-        model_args=model_args,
-        weights_key=weights_key,
-        classes=classes,
-        image_size=image_size,
-        mean=mean,
-        std=std,
-        pixel_range=pixel_range,
-        bgr=bgr,
-        crop=crop,
-        min_accuracy=min_accuracy,
-        seed=seed,
-    )
-    started, network = time.perf_counter(), suspect.classifier.network
-    module, home = VictimModule(network), next(network.parameters()).device
-    set_normalisation(module, suspect.classifier.normalisation)
-    set_images_per_pass(module, images_per_pass)
-    folder.begin({"settings": suspect.settings, "sha256": suspect.sha256})
-    held_out, rest = suspect.split()
-    chooser = one_device_trainer(accelerator=accelerator, logger=False, enable_checkpointing=False)
-    try:
-        module.to(chooser.strategy.root_device)
-        evidence = gather_evidence(
-            module, HeldOutScores(held_out, []), rest, seed, progress, effort=effort
+    with folder:
+        device = device_of(accelerator)
+        suspect = open_suspect(
+            model,
+            weights,
+            data=data,
+            model_args=model_args,
+            weights_key=weights_key,
+            classes=classes,
+            image_size=image_size,
+            mean=mean,
+            std=std,
+            pixel_range=pixel_range,
+            bgr=bgr,
+            crop=crop,
+            effort=effort,
+            images_per_pass=images_per_pass,
+            min_accuracy=min_accuracy,
+            seed=seed,
+            progress=progress,
+            device=device,
         )
-    finally:
-        module.to(home)
-    verdict = judge_audit(evidence, suspect.class_names)
-    report = audit_report(
-        verdict, evidence, suspect.class_names, suspect.settings, suspect.sha256, started
-    )
-    folder.write(report, render(report, evidence, None, suspect.class_names))
+        started, network = time.perf_counter(), suspect.classifier.network
+        names, settings = suspect.class_names, {**suspect.settings, "effort": effort}
+        module, (held_out, rest) = VictimModule(network), suspect.split()
+        set_normalisation(module, suspect.classifier.normalisation)
+        set_images_per_pass(module, images_per_pass)
+        folder.begin({"settings": settings, "sha256": suspect.sha256})
+        with on_device(module, device):
+            scores = HeldOutScores(held_out, [])
+            evidence = gather_evidence(module, scores, rest, seed, progress, effort=effort)
+        verdict = judge_audit(evidence, names)
+        report = audit_report(verdict, evidence, names, settings, suspect.sha256, started)
+        folder.write(report, render(report, evidence, None, names))
     return report

@@ -22,8 +22,8 @@ _MAY_CHANGE = ("images_per_pass", "start_warnings")
 class OutFolder:
     """Refuses, before any work, to put results where they would destroy something.
 
-    As a context, it sees that a run which breaks off does not leave an earlier result to pass for
-    its own. A run that is refused for bad input leaves that result alone.
+    As a context, it sees that a run which is interrupted before `begin` leaves no earlier result to
+    pass for its own. A run that is refused for bad input leaves that result alone.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class OutFolder:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is not None and not isinstance(error, InputError) and self._overwrite:
+        if isinstance(error, KeyboardInterrupt | SystemExit) and self._overwrite:
             self._clear()
 
     @property
@@ -124,11 +124,11 @@ class OutFolder:
     def write(self, report: Mapping[str, Any], page: str) -> None:
         write_text(self.page, page)
         write_json(self.json, report)
-        self._overwrite = False  # What is here now is this run's own.
         self._record.unlink(missing_ok=True)
 
     def _clear(self) -> None:
         """The verdict goes first. An unfinished run keeps its checkpoint."""
+        self._overwrite = False  # What comes after this is the run's own.
         finished = [] if self._unfinished else [self.checkpoint]
         for output in (self.json, self.page, self.weights, *finished):
             output.unlink(missing_ok=True)

@@ -1,0 +1,206 @@
+"""Reads a user's images for their network, and tries it on them."""
+
+import random
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch.utils.data import Dataset
+
+from ibau_lightning.data.batches import check_labels
+from ibau_lightning.data.class_names import is_known
+from ibau_lightning.data.framing import Size
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.efforts import Effort
+from ibau_lightning.errors import InputError
+from ibau_lightning.intake.predictor import Predictor
+from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.intake.start_checks import UNCHECKED, check_answers, check_start
+from ibau_lightning.intake.user_data import Opened, UserData
+from ibau_lightning.intake.user_model import FROM_MODEL, GIVEN, Settled, settle
+from ibau_lightning.models.classifier import Classifier, evaluating
+from ibau_lightning.models.gradient_flow import differentiable
+from ibau_lightning.weights.facts import ModelFacts
+from ibau_lightning.weights.hub import HubModel
+
+_FEWEST_IMAGES = 10
+_MOST_HELD_OUT = 1000
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A network, and clean images that it is known to classify.
+
+    Attributes:
+        settings: The inputs, as plain values for a report.
+        sha256: Hashes of the input files, the network's tensors and the images.
+        hub: Where the network came from a timm or transformers folder.
+    """
+
+    classifier: Classifier
+    pool: Pool
+    num_classes: int
+    class_names: Mapping[int, str]
+    image_size: tuple[int, int]
+    settings: Mapping[str, Any]
+    sha256: Mapping[str, str]
+    _reader: UserData
+    hub: HubModel | None = None
+
+    def split(self) -> tuple[Pool, Pool]:
+        """The held-out images, and the rest."""
+        return self.pool.split(min(_MOST_HELD_OUT, len(self.pool) // 5))
+
+    def read_alike(self, source: str | Path) -> Pool:
+        """More labelled images, at this size and in this class order."""
+        pool = self._reader.read(source).pool
+        if not pool.labelled:
+            raise InputError(f"{source} has no labels: put its pictures under their true classes.")
+        return pool
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The options of `clean` that bear on the images."""
+
+    data: str | Path | Dataset | Iterable[Any]
+    preprocessing: Preprocessing
+    size: Size | None
+    crop: bool
+    listed: Sequence[str] | None
+    effort: Effort
+    min_accuracy: float | None
+    seed: int
+    as_released: bool = False
+
+    def run(
+        self,
+        predictor: Predictor,
+        advance: Callable[[int], None],
+        facts: ModelFacts | None,
+        certain: bool,
+    ) -> Suspect:
+        """Unless they are `certain`, `facts` give way if labels show the network right without.
+
+        A module keeps its family's configuration whatever it was then trained on. The depth of
+        16-bit pictures is likewise a guess.
+        """
+        guessed, facts = bool(facts) and not certain, facts or ModelFacts()
+        try:
+            read = self._read(predictor, advance, facts, {})
+            guessed |= read[2].framing.white != 1
+            return self._checked(predictor, facts, *read)
+        except InputError:
+            if guessed:
+                with suppress(InputError):
+                    facts = facts if certain else ModelFacts()
+                    read = self._read(predictor, advance, facts, {"white": 1.0})
+                    if read[2].pool.labelled:
+                        return self._checked(predictor, facts, *read)
+            raise
+
+    def _read(
+        self,
+        predictor: Predictor,
+        advance: Callable[[int], None],
+        facts: ModelFacts,
+        framing: Mapping[str, Any],
+    ) -> tuple[Settled, UserData, Opened]:
+        settled = settle(self.preprocessing, self.size, self.crop, facts)
+        reader = UserData(
+            predictor.classifier(settled.preprocessing),
+            self.listed,
+            settled.size,
+            self.crop,
+            facts.synonyms,
+            {**settled.framing, **framing},
+            self.as_released,
+            advance,
+        )
+        # A loader that shuffles or augments must give the same images when a run is resumed.
+        with isolate_rng():
+            for seed in (random.seed, np.random.seed, torch.manual_seed):
+                seed(self.seed)
+            return settled, reader, reader.read(self.data)
+
+    def _checked(
+        self,
+        predictor: Predictor,
+        facts: ModelFacts,
+        settled: Settled,
+        reader: UserData,
+        opened: Opened,
+    ) -> Suspect:
+        classifier, pool, used = reader.classifier, opened.pool, settled.preprocessing
+        num_classes = self._count_classes(classifier, pool)
+        if pool.labelled:
+            warned = check_start(
+                predictor,
+                used,
+                opened,
+                listed=self.listed,
+                num_classes=num_classes,
+                min_accuracy=self.min_accuracy,
+                effort=self.effort,
+            )
+        else:
+            with evaluating(predictor.network):
+                pool = pool.answered_by(predictor.of(used), predictor.batch_size)
+            warned = check_answers(pool.labels)
+
+        names, source = opened.names, GIVEN if self.listed else "the images"
+        if not self.listed and len(facts.class_names or ()) == num_classes:
+            own = facts.synonyms or ()
+            if all(is_known(name, own, num_classes) for name in opened.spelled.values()):
+                names, source = dict(enumerate(facts.class_names or ())), FROM_MODEL
+        framing = opened.framing
+        settings = {
+            "clean_images": len(pool),
+            "labelled": pool.labelled,
+            "image_size": list(framing.size),
+            "interpolation": framing.interpolation or "bilinear",
+            "mean": used.mean and list(used.mean),
+            "std": used.std and list(used.std),
+            "sources": settled.sources | {"classes": source if names else "default"},
+        }
+        if_any = {
+            "bgr": used.bgr,
+            "centre_crop": settled.framing.get("crop"),
+            "white": framing.white != 1 and round(framing.white * 65535),
+            "unchecked": not pool.labelled and list(UNCHECKED),
+            "start_warnings": warned,
+        }
+        settings |= {name: value for name, value in if_any.items() if value}
+        # Other images may lack a class, so they take their class order from these.
+        known = opened.spelled if len(opened.spelled) == num_classes else {}
+        reader = replace(
+            reader,
+            size=framing.size,
+            classes=self.listed or [known[index] for index in sorted(known)] or None,
+            framing=settled.framing | {"white": framing.white},
+        )
+        return Suspect(classifier, pool, num_classes, names, framing.size, settings, {}, reader)
+
+    def _count_classes(self, classifier: Classifier, pool: Pool) -> int:
+        if len(pool) < _FEWEST_IMAGES:
+            raise InputError(
+                f"The data has {len(pool)} distinct images: give at least {_FEWEST_IMAGES}."
+            )
+        probe = pool.pixels(slice(8)).to(next(classifier.network.parameters()))
+        num_classes = classifier.count_classes(probe)
+        differentiable(classifier, probe)
+        if pool.labelled:
+            check_labels(pool.labels, num_classes)
+        elif self.min_accuracy:
+            raise InputError("min_accuracy needs labels, and the images have none: leave it out.")
+        if self.listed and len(self.listed) != num_classes:
+            raise InputError(
+                f"The class list has {len(self.listed)} names and the network {num_classes}: "
+                "list all."
+            )
+        return num_classes

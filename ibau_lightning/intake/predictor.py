@@ -1,0 +1,47 @@
+"""Runs a suspect network for the start checks, under any preprocessing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ibau_lightning.data.images import Images
+from ibau_lightning.data.pictures import resized
+from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.models.classifier import Classifier, evaluating
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """`advance` is told of each image that passes."""
+
+    network: nn.Module
+    batch_size: int
+    advance: Callable[[int], None]
+
+    def classifier(self, preprocessing: Preprocessing) -> Classifier:
+        return Classifier(self.network, preprocessing.normalisation(), piece=self.batch_size)
+
+    def of(self, preprocessing: Preprocessing) -> Callable[[Tensor], Tensor]:
+        """From pixels to logits, both on the CPU."""
+        classifier, device = self.classifier(preprocessing), next(self.network.parameters()).device
+
+        def logits(pixels: Tensor) -> Tensor:
+            if size := preprocessing.size:
+                pixels = torch.stack([resized(image, size) for image in pixels])
+            self.advance(len(pixels))
+            return classifier(pixels.to(device)).cpu()
+
+        return logits
+
+    @torch.no_grad()
+    def __call__(
+        self, preprocessing: Preprocessing, images: Images, indices: Tensor | None = None
+    ) -> Tensor:
+        """The class of each image; −1 where the logits are not finite."""
+        network = self.of(preprocessing)
+        parts = (torch.arange(len(images)) if indices is None else indices).split(self.batch_size)
+        with evaluating(self.network):
+            each = (network(images.load(part)) for part in parts)
+            return torch.cat([z.argmax(1).where(z.isfinite().all(1), -1) for z in each])
