@@ -7,9 +7,9 @@ import enum
 import io
 import pickle
 import random
-import resource
 import sys
 import time
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -189,6 +189,8 @@ def test_a_timm_network_takes_its_classes_from_the_file_and_a_wrong_name_is_corr
 def capped(seconds=3, more_bytes=2**29):
     if sys.platform != "linux":
         pytest.skip("The cap on memory needs Linux.")
+    import resource
+
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     before, started = resource.getrlimit(resource.RLIMIT_AS), time.process_time()
     resource.setrlimit(resource.RLIMIT_AS, (used + more_bytes, before[1]))
@@ -232,6 +234,50 @@ def test_nor_can_it_as_a_checkpoint_to_resume(bomb):
     save_pickle(BOMBS[bomb])
     with pytest.raises(InputError, match="not one of our checkpoints"), capped():
         check_checkpoint(Path("w.pt"))
+
+
+@pytest.mark.parametrize("instructions", [b"}", b"]", b"(", b"\x94", b"h\x00)R", b"}h\x01Ns"])
+def test_a_pickles_memory_is_in_proportion_to_its_file(instructions, monkeypatch):
+    monkeypatch.setattr(pickles, "_SMALLEST_BUDGET", 2**19)
+    save_pickle(b"ca\nb\nq\x00U\x01kq\x01" + instructions * 100_000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="MiB of memory"):
+            read_weights("w.pt")
+        assert tracemalloc.get_traced_memory()[1] < 2**21
+    finally:
+        tracemalloc.stop()
+
+
+def zipped(*names):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name in names:
+            archive.writestr(name, "0")
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("w.pt", b"\x08\x08\x12\x07pytorch\x1a\x032.1", "is an ONNX model"),
+        ("w.h5", b"\x89HDF\r\n\x1a\n", "HDF5"),
+        ("w.tflite", b"\x1c\0\0\0TFL3", "TensorFlow Lite"),
+        ("w.gguf", b"GGUF\x03\0\0\0", "GGUF"),
+        ("w.pb", b"\x08\x01\x12\x80", "TensorFlow graph"),
+        ("w.pt.gz", b"\x1f\x8b\x08\0", "compressed file.*unpack it"),
+        ("w.tar", b"w.pt".ljust(257, b"\0") + b"ustar", "tar archive.*unpack it"),
+        ("w.json", b'{\n  "metadata": {}}', "give its folder as model"),
+        ("w.zip", zipped("a/w.pt", "b/w.pt"), "zip archive.*unpack it"),
+        ("w.keras", zipped("config.json", "model.weights.h5"), "Keras model"),
+        ("w.npz", zipped("a.npy"), "NumPy arrays"),
+        ("w.pt2", zipped("w/archive_format", "w/.data/version"), "torch.export"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_of_another_format_is_named_and_not_called_corrupt(name, content, message):
+    Path(name).write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        loaded(name)
 
 
 def test_a_long_pickle_is_cut_short(state, monkeypatch):

@@ -1,7 +1,7 @@
 """Reads tensors from a file that is assumed to be hostile. No code in it ever runs."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +12,21 @@ from torch import Tensor
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.files import existing_file
+from ibau_lightning.weights.other_formats import other_format
 from ibau_lightning.weights.pickles import (
-    MAX_INSTRUCTIONS,
+    COMPUTED_KEY,
     MAX_KEY_LENGTH,
     Call,
-    TooManyInstructionsError,
+    IrregularError,
+    OverBudgetError,
+    items_of,
 )
-from ibau_lightning.weights.torch_files import NotTorchFileError, open_torch_file
+from ibau_lightning.weights.tensors import Tensors, check_container
+from ibau_lightning.weights.torch_files import (
+    NotTorchFileError,
+    could_be_torch_file,
+    open_torch_file,
+)
 
 MAX_BYTES = 16 * 2**30
 _MAX_DEPTH = 3
@@ -31,6 +39,7 @@ _USUAL_KEYS = (
     "model_state",
     "weights",
 )
+_AVERAGED_KEYS = ("state_dict_ema", "model_ema")
 # They would be skipped like any other, but whoever holds such a file should know.
 _ATTACKS = re.compile(r"(os|posix|nt|subprocess)\.(?!.*_(result|size)$).*|builtins\.(eval|exec)")
 # `torch.load` allows these, and each allocates as much as the pickle asks for.
@@ -64,7 +73,7 @@ def check_checkpoint(path: Path) -> None:
     """Refuses a file that would exhaust the memory once Lightning gives it to `torch.load`."""
     _checked_head(path)
     with _explaining_damage(path), open_torch_file(path, MAX_BYTES) as file:
-        called = file.pickled.called
+        called = [call.path for call in file.pickled.calls]
     if found := next(filter(_ALLOCATORS.fullmatch, called), None):
         raise InputError(
             f"{path} is not one of our checkpoints, since it calls {found}: give it as weights."
@@ -90,21 +99,32 @@ def _explaining_damage(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{error} {_RESAVE}") from None
-    except NotTorchFileError as error:
-        raise InputError(f"{path} is a pickle that PyTorch did not save. {_RESAVE}") from error
-    except TooManyInstructionsError as error:
-        raise InputError(
-            f"{path} is a pickle beyond the limit of {MAX_INSTRUCTIONS:,} instructions. {_RESAVE}"
-        ) from error
     except Exception as error:  # A damaged file can make a parser fail in any way.
-        raise InputError(
-            f"{path} is truncated, corrupt, or not a PyTorch or safetensors file "
-            f"({ascii(first_line(error)[:90])[1:-1]}): copy or download it again."
-        ) from error
+        raise InputError(f"{path} {_diagnosis(path, error)}") from error
+
+
+def _diagnosis(path: Path, error: Exception) -> str:
+    if isinstance(error, OverBudgetError):
+        return f"is a pickle beyond the limit of {error}. {_RESAVE}"
+    if other := other_format(path):
+        return "is {}, not weights that we can read: {}.".format(*other)
+    if isinstance(error, NotTorchFileError):
+        return f"is a pickle that PyTorch did not save. {_RESAVE}"
+    if isinstance(error, IrregularError):
+        return (
+            f"is damaged or was tampered with ({error}), so PyTorch could load other weights from "
+            f"it than we examine: do not trust it. {_RESAVE}"
+        )
+    return (
+        "is truncated, corrupt, or not a PyTorch or safetensors file "
+        f"({ascii(first_line(error)[:90])[1:-1]}): copy or download it again."
+    )
 
 
 def _from_safetensors(path: Path) -> list[StoredWeights]:
     tensors = safetensors.torch.load_file(path)
+    if could_be_torch_file(path):
+        raise IrregularError("it is both a safetensors and a PyTorch file")
     if not tensors or max(map(len, tensors)) > MAX_KEY_LENGTH:
         raise InputError(f"{path} holds no state dict (a dict of short names to tensors).")
     return [StoredWeights((), tensors, from_lightning=False)]
@@ -112,18 +132,19 @@ def _from_safetensors(path: Path) -> list[StoredWeights]:
 
 def _from_torch_file(path: Path) -> list[StoredWeights]:
     with open_torch_file(path, MAX_BYTES) as file:
-        content, called = file.pickled.content, file.pickled.called
+        content, called = file.pickled.content, (call.path for call in file.pickled.calls)
         if attack := next(filter(_ATTACKS.fullmatch, called), None):
             raise InputError(
                 f"{path} is a pickle that calls {attack!a} when PyTorch loads it: do not trust it."
             )
-        from_lightning = "pytorch-lightning_version" in _items(content)
+        from_lightning = "pytorch-lightning_version" in items_of(content)
+        rebuilt = Tensors(file.pickled, file.read)
         found = [
             StoredWeights(location, tensors, from_lightning)
-            for location, tensors in _dicts_of_tensors(content, file.tensor, (), set())
+            for location, tensors in _dicts_of_tensors(content, rebuilt, (), {})
         ]
     # A tensor or two beside a pickled network, such as its accuracy, are not its weights.
-    networks = [each for each in (content, *_items(content).values()) if _is_network(each)]
+    networks = [each for each in (content, *items_of(content).values()) if _is_network(each)]
     if networks and all(len(stored.tensors) < 2 for stored in found):
         raise InputError(f"{path} holds a pickled network ({networks[0].path!a}), which is code.")
     if not found:
@@ -131,27 +152,25 @@ def _from_torch_file(path: Path) -> list[StoredWeights]:
     return found
 
 
-def _items(value: Any) -> dict[str, Any]:
-    return value.items if isinstance(value, Call) else value if isinstance(value, dict) else {}
-
-
 def _is_network(value: Any) -> bool:
-    return isinstance(value, Call) and "_modules" in _items(value.state)
+    return isinstance(value, Call) and "_modules" in items_of(value.state)
 
 
 def _dicts_of_tensors(
-    content: Any,
-    as_tensor: Callable[[Any], Tensor | None],
-    location: tuple[str, ...],
-    seen: set[int],
-) -> Iterator[tuple[tuple[str, ...], dict[str, Tensor]]]:
-    items = _items(content)
-    if not items or len(location) > _MAX_DEPTH or id(content) in seen:
-        return
-    seen.add(id(content))
-    rebuilt = ((key, as_tensor(value)) for key, value in items.items())
-    if tensors := {key: tensor for key, tensor in rebuilt if tensor is not None}:
-        yield location, tensors
+    content: Any, rebuilt: Tensors, location: tuple[str, ...], depths: dict[int, int]
+) -> list[tuple[tuple[str, ...], dict[str, Tensor]]]:
+    """A dict is listed once, and again only where its first mention would hide a likelier one."""
+    items, depth = items_of(content), len(location)
+    likely = depth == 1 and location[0] in (*_USUAL_KEYS, *_AVERAGED_KEYS)
+    if not items or depth >= depths.get(id(content), _MAX_DEPTH + 1) + likely:
+        return []
+    depths[id(content)] = depth
+    tensors = {k: tensor for k, v in items.items() if (tensor := rebuilt.get(v)) is not None}
+    found = [(location, tensors)] if tensors.keys() - {COMPUTED_KEY} else []
     for key, value in items.items():
-        if key != "_extra_state":  # Our own checkpoints keep the suspect's weights there.
-            yield from _dicts_of_tensors(value, as_tensor, (*location, key), seen)
+        # Our own checkpoints keep the suspect's weights under "_extra_state".
+        if key not in ("_extra_state", COMPUTED_KEY):
+            found += _dicts_of_tensors(value, rebuilt, (*location, key), depths)
+    if found or likely:
+        check_container(content, items)
+    return found

@@ -3,6 +3,7 @@
 import glob
 import json
 import warnings
+import zipfile
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,6 +21,7 @@ LOCAL_PREFIX = "local-dir:"
 CONFIGS = ("config.json", "preprocessor_config.json", "processor_config.json")
 PAPERS = ("README.md", "LICENSE*")
 _WEIGHTS = (".safetensors", ".bin", ".pth", ".pt", ".ckpt", ".onnx", ".h5", ".msgpack", ".tflite")
+_MOST_SHARING = 16
 # An "implementation" may be the name of a kernel on the hub.
 _NAMES_CODE = ("auto_map", "custom_pipelines", "_implementation", "_implementation_internal")
 
@@ -106,6 +108,14 @@ def _beside(folder: Path, name: str) -> Path:
 
 def _read(library: Library, path: Path) -> dict[str, Tensor]:
     found = {stored.location: stored.tensors for stored in read_weights(path)}
+    # transformers maps a file into memory, and so takes packed bytes for the weights themselves.
+    if path.suffix != ".safetensors" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if any(entry.compress_type for entry in archive.infolist()):
+                raise InputError(f"{path} was compressed after saving: save the model again.")
+    size = sum(tensor.nbytes for tensors in found.values() for tensor in tensors.values())
+    if size > _MOST_SHARING * path.stat().st_size:
+        raise InputError(f"{path} repeats its values beyond the limit: save the model again.")
     for location in library.locations:
         if location in found:
             return found[location]
