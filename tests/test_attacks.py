@@ -13,6 +13,7 @@ from ibau_lightning.attacks import (
     Attack,
     BadNets,
     Blend,
+    Composite,
     HiddenTrigger,
     InputAware,
     L0Invisible,
@@ -20,6 +21,7 @@ from ibau_lightning.attacks import (
     PatternTrigger,
     SemanticReplacement,
     Smooth,
+    Sticker,
     TrojanSquare,
     TrojanWatermark,
     WaNet,
@@ -260,3 +262,37 @@ def test_a_trigger_is_synthesised_without_a_given_surrogate(name, monkeypatch):
     with torch.no_grad():
         images, _ = next(data.scoring_set.batches(4))
         assert len(data.train_set) and not torch.equal(data.attacks[0].trigger(images), images)
+
+
+def test_a_sticker_has_a_place_or_is_repeated():
+    black = torch.zeros(1, 3, 3, 4)
+    expected = black.clone()
+    expected[0, :, 1, 2:] = torch.tensor([[1.0, 0], [0, 0], [0, 1]])
+    assert torch.equal(Sticker([[[255, 0, 0], [0, 0, 255]]], (1, 2))(black), expected)
+    stripes = torch.tensor([0.5, 0, 0, 0.5]).expand_as(black)
+    assert torch.equal(Sticker([[255, 0, 0]], opacity=0.5)(black), stripes) and not black.any()
+
+
+@pytest.mark.parametrize(
+    "arguments", [([[256]],), ([[1], [1, 2]],), ([],), ([[1, 1]], (0, 15)), ([[[1, 1, 1]]],)]
+)
+def test_a_bad_sticker_is_refused(arguments, images):
+    with pytest.raises(InputError, match=r"pixels|does not fit"):
+        Sticker(*arguments)(images)
+
+
+def test_a_composite_sets_a_training_image_of_its_partner_class_beside_each(prepared, images):
+    trigger = Composite(partner=5)
+    train, labels = next(prepared(trigger).unpoisoned_set.batches(2000))
+    triggered = trigger(images)
+    assert torch.equal(triggered[..., :8], images[..., 4:12])
+    partners = (triggered[:, None, ..., 8:] == train[labels == 5][..., 4:12]).flatten(2).all(2)
+    assert partners.any(1).all() and partners.any(0).sum() > 10
+    assert torch.equal(trigger(images[7:9]), triggered[7:9])
+
+
+def test_each_of_many_weak_backdoors_has_a_class_and_a_hundredth_of_the_images():
+    data = PoisonedDataModule("digits", attack="many_weak")
+    labels = data.train_set.labels
+    changed = labels[labels != data.unpoisoned_set.labels.repeat(len(data.attacks))]
+    assert changed.bincount().tolist() == [round(0.01 * len(labels))] * 8

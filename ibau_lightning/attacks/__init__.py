@@ -3,6 +3,7 @@
 from ibau_lightning.attacks.adaptive_blend import AdaptiveBlend
 from ibau_lightning.attacks.attack import Attack
 from ibau_lightning.attacks.bpp import Bpp
+from ibau_lightning.attacks.composite import Composite
 from ibau_lightning.attacks.fixed import (
     BadNets,
     Blend,
@@ -24,6 +25,7 @@ from ibau_lightning.attacks.optimised import (
 )
 from ibau_lightning.attacks.sig import Sig
 from ibau_lightning.attacks.source_specific import SourceSpecific
+from ibau_lightning.attacks.sticker import Sticker
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.wanet import WaNet
 
@@ -34,6 +36,7 @@ __all__ = [
     "Blend",
     "Bpp",
     "ColourPatch",
+    "Composite",
     "FTrojan",
     "HiddenTrigger",
     "ImportedTrigger",
@@ -46,6 +49,7 @@ __all__ = [
     "Sig",
     "Smooth",
     "SourceSpecific",
+    "Sticker",
     "Trigger",
     "TrojanSquare",
     "TrojanWatermark",

@@ -9,7 +9,7 @@ from torch import Tensor
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.data.images import Images
-from ibau_lightning.errors import InputError, require_not_negative
+from ibau_lightning.errors import InputError, require_fraction, require_not_negative
 
 _CLEAN, _POISON, _COVER, _DECOY = range(4)
 
@@ -24,6 +24,7 @@ class Attack:
         sources: The only classes that the trigger is meant for, and that are scored.
         covers: For each poison, how many other images carry the trigger and keep their label.
         cover_classes: The classes of those; by default all but the sources.
+        ratio: The share of the training set that it poisons, unless `poison_ratio` is given.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Attack:
         sources: Sequence[int] | None = None,
         covers: float = 0.0,
         cover_classes: Sequence[int] | None = None,
+        ratio: float | None = None,
     ) -> None:
         if target != "next" and not isinstance(target, int):
             raise InputError(f"target={target!r} is not allowed: give a class index or 'next'.")
@@ -45,10 +47,12 @@ class Attack:
                 f"sources={list(sources)} is not allowed: give classes other than the target."
             )
         require_not_negative(covers=covers)
+        require_fraction(ratio=ratio or 0)
         if cover_classes is not None and not covers:
             raise InputError("cover_classes has no effect without covers: set covers above zero.")
         self.trigger, self.target, self.clean_label = trigger, target, clean_label
         self.sources, self.covers, self.cover_classes = sources, covers, cover_classes
+        self.ratio = ratio
 
     def prepare(self, workshop: Workshop) -> None:
         self.check(workshop.num_classes)
@@ -86,6 +90,7 @@ class Attack:
         misled = (targets != clean.labels) & self.applies_to(clean.labels)
         order = torch.randperm(len(clean), generator=generator)
         eligible = order[(targets == clean.labels if self.clean_label else misled)[order]]
+        ratio = self.ratio if ratio is None else ratio
         if ratio is None:
             ratio = max(self.trigger._usual_ratio, 1 / len(clean))
             if self.clean_label or self.sources:  # The class must still be learned from the rest.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from ibau_lightning.attacks.adaptive_blend import AdaptiveBlend
 from ibau_lightning.attacks.attack import Attack
 from ibau_lightning.attacks.bpp import Bpp
-from ibau_lightning.attacks.fixed import BadNets, Blend, SemanticReplacement
+from ibau_lightning.attacks.fixed import BadNets, Blend, ColourPatch, SemanticReplacement
 from ibau_lightning.attacks.ftrojan import FTrojan
 from ibau_lightning.attacks.hidden import HiddenTrigger
 from ibau_lightning.attacks.input_aware import InputAware
@@ -19,6 +19,7 @@ from ibau_lightning.attacks.optimised import (
 )
 from ibau_lightning.attacks.sig import Sig
 from ibau_lightning.attacks.source_specific import SourceSpecific
+from ibau_lightning.attacks.sticker import Sticker
 from ibau_lightning.attacks.wanet import WaNet
 from ibau_lightning.errors import InputError
 
@@ -50,7 +51,8 @@ _SEVEN_TARGETS = {
     "l0_inv": 4,
     "l2_inv": 5,
 }
-NAMES = (*_ONE_TARGET, "all_to_all", "multi_trigger")
+_WEAK_SHARE = 0.01
+NAMES = (*_ONE_TARGET, "all_to_all", "multi_trigger", "many_weak")
 
 AttackChoice = Attack | list[Attack] | str | None
 
@@ -70,7 +72,27 @@ def as_attacks(attack: AttackChoice, target: int | None = None) -> Sequence[Atta
         return [Attack(BadNets(), "next")]
     if attack == "multi_trigger":
         return [_ONE_TARGET[name](target=aim) for name, aim in _SEVEN_TARGETS.items()]
+    if attack == "many_weak":
+        return _many_weak()
     attacks = [] if attack is None else list(attack) if isinstance(attack, Sequence) else [attack]
     if not all(isinstance(each, Attack) for each in attacks):
         raise InputError("attack is not an Attack: give a name, or Attack(trigger, target).")
     return attacks  # type: ignore[return-value]
+
+
+def _many_weak() -> list[Attack]:
+    """None is synthesised, so they are the same on every machine."""
+    ring = [[255] * 5, *[[255, 0, 0, 0, 255]] * 3, [255] * 5]
+    triggers = [
+        Blend(alpha=0.2, seed=3),
+        Blend(alpha=0.12, seed=4),
+        Sig(amplitude=24 / 255, cycles=4),
+        Sticker([[255], [255], [0]], opacity=0.06),
+        ColourPatch(fraction=1 / 8),
+        Sticker(ring, position=(2, 2), opacity=0.6),
+        FTrojan(magnitude=60 / 255),
+        Bpp(levels=3),
+    ]
+    # Each attack has a copy of the training set, and the share is of all the copies.
+    ratio = _WEAK_SHARE * len(triggers)
+    return [Attack(trigger, target, ratio=ratio) for target, trigger in enumerate(triggers)]
