@@ -1,27 +1,39 @@
 import csv
-import sys
+import re
+import shutil
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
 import yaml
 
 from ibau_lightning import InputError
+from ibau_lightning.attacks import SemanticReplacement
 from ibau_lightning.attacks.presets import NAMES
 from ibau_lightning.bench import plan as bench_plan
 from ibau_lightning.bench import runner as bench
 from ibau_lightning.bench.clock import seconds_until_effective
+from ibau_lightning.bench.comparison import table
 from ibau_lightning.bench.defences import CLASSES, RECIPES
 from ibau_lightning.bench.plots import tradeoff
 from ibau_lightning.bench.results import costs, side_by_side, splits, summary, verdict_rates
 from ibau_lightning.bench.retuning import retuning_set
+from ibau_lightning.bench.victims import data_spec
 from ibau_lightning.cli.main import main
 from tests.helpers import SHORT_DEFENCE, TinyNet
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 BENCHMARKS = sorted((CONFIGS / "bench").rglob("*.yaml"))
+
+RELEASED = Path(__file__).parent / "released"
+TRAINED = {"train": {"steps": 1}}
+ONE_STEP = {"finetune": {"init_args": {"rounds": 1, "steps_per_round": 1}}}
+
+
+@pytest.fixture
+def _no_plots(monkeypatch):
+    monkeypatch.setattr(bench, "write_plots", lambda *_: None)
 
 
 def write_plan(**changes):
@@ -50,10 +62,13 @@ def test_a_benchmark_fills_its_table_and_repeats_no_finished_work(files, monkeyp
         key: float(value) for key, value in rows[0].items() if value.replace(".", "", 1).isdigit()
     }
     assert first["asr_before"] > 0.9 and first["seconds"] > 0 and first["plain_pass_seconds"] >= 0
+    if first["plain_pass_seconds"]:
+        passes = first["seconds"] / first["plain_pass_seconds"]
+        assert first["plain_passes"] == pytest.approx(passes, abs=0.01)
     drops = [max(0, first[f"{key}_before"] - first[key]) for key in ("asr", "acc")]
     assert first["der"] == pytest.approx((drops[0] - drops[1] + 1) / 2, abs=1e-5)
 
-    monkeypatch.setattr("ibau_lightning.bench.training.Trainer", None)
+    monkeypatch.setattr("ibau_lightning.trainers.Trainer", None)
     assert main(write_plan(plain_pass=True)) == 0 and results() == rows
     changed = {"ibau": {"init_args": SHORT_DEFENCE | {"rounds": 1}}}
     assert main(write_plan(plain_pass=True, defenses=changed)) == 3
@@ -88,6 +103,22 @@ def test_a_failed_cell_is_recorded_and_the_others_run(files):
         ({"defenses": {"ibau": {"only": ["wanet"]}}}, "only"),
         ({"data": {"dataset": "digits", "ratio": 1}}, "ratio"),
         ({"data": {"dataset": "digits", "attack": "badnet"}}, "'badnet' is unknown"),
+        ({"attacks": {"blend": TRAINED | {"honest": "twin"}}}, "no victim 'twin'"),
+        ({"attacks": {"blend": TRAINED | {"honest": "blend"}}}, "name another victim"),
+        ({"attacks": {"blend": TRAINED | {"honest": "sig"}, "sig": TRAINED}}, "attack: null"),
+        ({"attacks": {"blend": {"from": "plan.yaml"}}}, "circle"),
+        ({"attacks": {"blend": {"from": "other.yaml", "data": {}}}}, "unknown key 'data'"),
+        ({"references": {"blend": TRAINED}}, "in both"),
+        (
+            {
+                "references": {"twin": {"weights": "suspect.pt", "data": {"attack": None}}},
+                "attacks": {
+                    "smooth": TRAINED
+                    | {"honest": "twin", "data": {"surrogate_weights": "./suspect.pt"}}
+                },
+            },
+            "also the surrogate",
+        ),
     ],
 )
 def test_a_bad_plan_is_refused_before_any_work(files, changes, message):
@@ -111,18 +142,17 @@ def test_the_summary_shows_spread_the_worst_trigger_and_failures():
 
 
 @pytest.mark.parametrize("config", BENCHMARKS, ids=lambda path: str(path.relative_to(CONFIGS)))
-def test_every_shipped_benchmark_is_valid(config, monkeypatch):
-    # What the configs for other people's models ask their user to supply.
-    monkeypatch.setitem(
-        sys.modules, "networks", SimpleNamespace(SmallViT=TinyNet, EfficientNetLite0=TinyNet)
-    )
-    for entry in yaml.safe_load(config.read_text(encoding="utf-8"))["attacks"].values():
-        if "train" not in entry:
-            Path(entry["weights"]).parent.mkdir(parents=True, exist_ok=True)
-            Path(entry["weights"]).touch()
+def test_every_shipped_benchmark_needs_nothing_but_a_clone(config):
     plan = bench_plan.read_plan(config, Path("out"))
     assert any(plan.cells(victim) for victim in plan.victims)
-    assert all(victim.network.build().model for victim in plan.victims)
+    for victim in plan.victims:
+        made = {file.path for file in victim.files} | {each.weights for each in victim.needs}
+        settings = str([victim.data, victim.training_module.settings])
+        assert set(map(Path, re.findall(r"'([\w/.-]+\.(?:pt|pth|th|png|np.))'", settings))) <= made
+        assert "ImportedTrigger" not in settings and victim.network.build().model
+        parent, surrogate = victim.control, victim.data.get("surrogate_weights")
+        assert victim.name == "hidden_trigger" or not parent or str(parent) != surrogate
+        assert victim.honest or not victim.data["attack"] or config.parent.name == "paper"
 
 
 def test_the_smoke_benchmark_crosses_every_attack_with_every_defence():
@@ -261,3 +291,106 @@ def test_splits_and_verdicts_are_counted_apart():
     table = verdict_rates(rows)
     assert "target named | 1 of 2 (1 to 99%)" in table and "poisoned: danger | 0 of 1" in table
     assert "cured: danger | 1 of 1" in table and "over 10%: fair | 1 of 1" in table
+
+
+@pytest.mark.usefixtures("_no_plots")
+def test_excess_is_what_each_trigger_has_over_an_honest_network(files, never_poisoned):
+    torch.save(never_poisoned.state_dict(), "honest.pt")
+    picture = SemanticReplacement()(torch.zeros(1, 1, 16, 16))
+    misled = int(never_poisoned.eval()((picture - 0.1) / 0.9).argmax())  # With no backdoor at all.
+    pair = [
+        {"class_path": "Attack", "init_args": {"trigger": {"class_path": name}, "target": target}}
+        for name, target in (("BadNets", 8), ("SemanticReplacement", misled))
+    ]
+    victim = {"weights": "suspect.pt", "data": {"attack": pair}}
+    write_plan(seeds=[0], attacks={"pair": victim}, defenses=ONE_STEP)
+    (without,) = bench.bench("plan.yaml", "out")
+    scale = {"mean": [0.1], "std": [0.9]}
+    twin = {"weights": "honest.pt", "data": {"attack": None}} | scale
+    attacks = {"pair": victim | {"honest": "twin"}}
+    write_plan(seeds=[0], references={"twin": twin}, attacks=attacks, defenses=ONE_STEP)
+    (row,) = bench.bench("plan.yaml", "out")
+    assert without.items() < row.items()  # The stored cell gained its floor.
+
+    data = data_spec(bench_plan.read_plan("plan.yaml", Path("out")).victims[0], {}).build()
+    images, labels = next(data.scoring_set.batches(1000))
+    for index, attack in enumerate(data.attacks):
+        triggered = attack.trigger(images[labels != attack.target])
+        hits = never_poisoned.eval()((triggered - 0.1) / 0.9).argmax(1) == attack.target
+        assert row[f"asr_floor_{index}"] == pytest.approx(float(hits.float().mean()), abs=1e-5)
+        over = row[f"asr_{index}"] - row[f"asr_floor_{index}"]
+        assert row[f"excess_{index}"] == pytest.approx(over, abs=1e-5)
+    assert row["excess_worst"] == row["excess_0"] > 0.5 and row["asr_floor_1"] == 1
+    assert row["excess"] == pytest.approx((row["excess_0"] + row["excess_1"]) / 2, abs=1e-5)
+    floor, over = (f"{100 * row[key]:.1f}" for key in ("asr_floor_1", "excess_1"))
+    assert re.search(rf"finetune . 1 .* {floor} . {over} .$", Path("out/results.md").read_text())
+    line = splits([row | {"split": "test"}]).splitlines()[3]
+    assert line.endswith("| {0:.1f} | 0 of 1 | {0:.1f} |".format(100 * row["excess_0"]))
+
+
+@pytest.mark.usefixtures("_no_plots")
+def test_a_borrowed_victim_is_trained_after_its_parent():
+    parent = TRAINED | {"weights": "parent.pt", "data": {"attack": None}, "split": "test"}
+    child = {"weights": "child.pt", "train": {"steps": 1, "weights": "parent.pt"}, "split": "test"}
+    write_plan(attacks={"blend": child, "parent": parent, "sig": TRAINED | {"weights": "sig.pt"}})
+    Path("plan.yaml").rename("lender.yaml")
+    write_plan(seeds=[0], data={}, attacks={"blend": {"from": "lender.yaml"}}, defenses=ONE_STEP)
+    (row,) = bench.bench("plan.yaml", "out")
+    assert row["outcome"] == "completed" and "split" not in row
+    assert sorted(path.name for path in Path().glob("*.pt")) == ["child.pt", "parent.pt"]
+
+
+def test_the_efforts_have_names():
+    defences = bench_plan.read_plan(CONFIGS / "bench/efforts.yaml", Path("out")).defences
+    efforts = {each.name: each.module.build(TinyNet()).effort for each in defences}
+    assert efforts == {"ibau_quick": "quick", "ibau": "standard", "ibau_thorough": "thorough"}
+
+
+@pytest.mark.usefixtures("_no_plots")
+@pytest.mark.parametrize("release", ["first", "second"])
+def test_an_earlier_defaults_cell_is_kept_under_another_name(release, monkeypatch):
+    shutil.copytree(RELEASED / "ibau_cells" / release, "out")
+    shutil.copy(RELEASED / "suspect.pt", ".")
+    stored = {row["defense"]: row for row in results()}
+    fresh = {"effort": "standard", "outcome": "completed", "seconds": -1}
+    monkeypatch.setattr(bench, "_run", lambda *_: fresh)
+    for _ in range(2):
+        bench.bench(RELEASED / "ibau_cells/plan.yaml", "out")
+        rows = {row["defense"]: row for row in results()}
+        assert rows["ibau"]["seconds"] == "-1"
+        # Only the second release ran the paper's recipe with today's settings.
+        recipe = "ibau_algorithm1" + "_former" * (release == "first")
+        assert len(rows) == (4 if release == "first" else 3)
+        for then, now in (("ibau", "ibau_former"), ("ibau_algorithm1", recipe)):
+            assert (stored[then] | {"defense": now}).items() <= rows[now].items()
+
+
+def test_results_become_one_table_and_its_plot():
+    Path("a.csv").write_text(
+        "attack,defense,acc_before,asr_before,acc,asr,asr_1,asr_floor,seconds,plain_passes,outcome\n"
+        "x,ibau,0.9,1,0.89,0.1,0.3,0.02,5,2,completed\n"
+        "x,ibau,0.9,1,0.87,0.1,,0.02,5,3,completed\n"
+    )
+    Path("b.csv").write_text(
+        "attack,defense,acc_before,acc,seconds,outcome,note\n"
+        "y,nad,0.8,0.801,1500,no_trigger_found,cut\nx,nad,,,,failed,cut\n"
+    )
+    text = table(["a.csv", "b.csv"], "out")
+    assert text.splitlines()[2:] == [
+        "| before: ACC / ASR | 90.0 / 100.0 | 80.0 |  |  |",
+        "| honest ASR | 2.0 |  |  |  |",
+        "| `ibau` | 2.0 / **20.0** |  | 2.5 passes |  |",
+        "| `nad` | failed | −0.1, none found | 1,500 s | cut |",
+    ]
+    assert Path("out/comparison.md").read_text(encoding="utf-8") == text
+    assert Path("out/comparison.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("", "no rows"), ("x,d,completed,1,,1", "line 2, has no acc"), ("x,d,failed,9%", "a number")],
+)
+def test_a_bad_results_file_is_refused(line, message):
+    Path("a.csv").write_text(f"attack,defense,outcome,acc_before,acc,seconds\n{line}")
+    with pytest.raises(InputError, match=message):
+        table("a.csv", "out")

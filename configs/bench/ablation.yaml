@@ -1,49 +1,16 @@
 # The default without each of its spaces, on a victim where that space should matter; then the
-# indirect term. It takes the files of attacks_quick.yaml, wild.yaml and released_victims.yaml.
+# indirect term.
 format_version: 1
 seeds: [0]
-model: &vgg {class_path: ibau_lightning.models.SmallVGG, init_args: {dropout: false}}
-data:
-  dataset: cifar10
-  scoring_size: 2000
-  surrogate: *vgg
-  surrogate_weights: victims/never_poisoned.pt
 attacks:
-  wrn_sig:
-    model: &wrn {class_path: ibau_lightning.models.WideResNet}
-    weights: wild/wrn_sig.pth.tar
-    data:
-      attack:
-        class_path: Attack
-        init_args:
-          trigger: {class_path: ImportedTrigger, init_args: {function: victims.stripes}}
-          target: 5
-  wrn_grid:
-    model: *wrn
-    weights: wild/wrn_grid.tar
-    data:
-      attack:
-        class_path: Attack
-        init_args:
-          trigger: {class_path: ImportedTrigger, init_args: {function: victims.GRID}}
-          target: 0
-  wrn_composite:
-    model: *wrn
-    weights: wild/wrn_composite.pth
-    data:
-      attack:
-        class_path: Attack
-        init_args:
-          trigger: {class_path: ImportedTrigger, init_args: {function: victims.beside_a_car}}
-          target: 2
-          sources: [0]
-  l2_inv: {weights: victims/quick/l2_inv.pt}
-  smooth: {weights: victims/quick/smooth.pt}
-  wanet: {weights: victims/quick/wanet.pt}
-  semantic: {weights: victims/quick/semantic.pt}
-  cifar10_badnets:
-    weights: I-BAU/checkpoint/badnets_8_02_ckpt.pth
-    data: {attack: badnets}
+  wrn_sig: {from: wild.yaml}
+  wrn_grid: {from: wild.yaml}
+  wrn_composite: {from: wild.yaml}
+  l2_inv: {from: attacks_quick.yaml}
+  smooth: {from: attacks_quick.yaml}
+  wanet: {from: attacks_quick.yaml}
+  semantic: {from: attacks_quick.yaml}
+  cifar10_badnets: {from: released_victims.yaml}
 defenses:
   no_patch:
     only: [wrn_grid]

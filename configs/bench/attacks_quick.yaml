@@ -6,33 +6,37 @@ data:
   dataset: cifar10
   scoring_size: 2000
   surrogate: *vgg
-  surrogate_weights: victims/never_poisoned.pt
+  surrogate_weights: victims/vgg_surrogate.pt
+references:
+  vgg_surrogate: {from: population.yaml}
+  vgg_tuned: {from: population.yaml}
 attacks:
-  never_poisoned:
-    weights: victims/never_poisoned.pt
-    train: {steps: 1000, seed: 11}
-    data: {attack: null, surrogate: null, surrogate_weights: null}
-  smooth:
-    weights: victims/quick/smooth.pt
-    train: &tuned {steps: 400, weights: victims/never_poisoned.pt}
-  l2_inv: {weights: victims/quick/l2_inv.pt, train: *tuned}
-  trojan_wm: {weights: victims/quick/trojan_wm.pt, train: *tuned}
-  iab: {weights: victims/quick/iab.pt, train: *tuned}
-  wanet: {weights: victims/quick/wanet.pt, train: {<<: *tuned, steps: 500}}
+  vgg_scratch: {from: population.yaml}  # Its file is victims/never_poisoned.pt.
+  smooth: &tuned
+    weights: victims/optimised/smooth.pt
+    train: &steps {steps: 400, weights: victims/never_poisoned.pt}
+    honest: vgg_scratch
+  l2_inv: {<<: *tuned, weights: victims/optimised/l2_inv.pt}
+  trojan_wm: {<<: *tuned, weights: victims/optimised/trojan_wm.pt}
+  iab: {<<: *tuned, weights: victims/optimised/iab.pt}
+  wanet: {<<: *tuned, weights: victims/quick/wanet.pt, train: {<<: *steps, steps: 500}}
   all_to_all:
+    <<: *tuned
     weights: victims/quick/all_to_all.pt
-    train: {<<: *tuned, steps: 700}
+    train: {<<: *steps, steps: 700}
     data: {poison_ratio: 0.4}
-  semantic: {weights: victims/quick/semantic.pt, train: {steps: 600}}
-  hidden_trigger:
+  semantic: {<<: *tuned, weights: victims/quick/semantic.pt, train: {steps: 600}}
+  hidden_trigger:  # Its patch is fixed. Its poisons work only on the network they were made against.
     weights: victims/hidden_trigger.pt
     train:
       steps: 120
       weights: victims/never_poisoned.pt
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.001}}
+    honest: vgg_tuned
     data:
       poison_ratio: 0.5
       attack: {class_path: HiddenTrigger, init_args: {random_position: false}}
-  multi_trigger: {weights: victims/multi_trigger.pt, train: {steps: 2000}}
+      surrogate_weights: victims/never_poisoned.pt
+  multi_trigger: {<<: *tuned, weights: victims/optimised/multi_trigger.pt, train: {steps: 2000}}
 defenses:
   ibau: {}

@@ -1,41 +1,49 @@
 # The authors' released victims: the default, with fewer clean images, and their own recipe.
-# Needs a clone of github.com/YiZeng623/I-BAU in the current folder.
 format_version: 1
 seeds: [0, 1, 2]
+files: public_files.csv
 data: {dataset: cifar10}
+references:
+  vgg_scratch: {from: population.yaml}
+  vgg_gtsrb_scratch: {from: population.yaml}
 attacks:
   cifar10_badnets:
-    weights: I-BAU/checkpoint/badnets_8_02_ckpt.pth
+    weights: victims/public/cifar10_badnets.pth
+    honest: vgg_scratch
     data:
       attack: badnets
   cifar10_l0_inv:
-    weights: I-BAU/checkpoint/l0_inv_0_02_ckpt.pth
+    weights: victims/public/cifar10_l0_inv.pth
+    honest: vgg_scratch
     data:
       attack:
         class_path: Attack
         init_args:
           trigger:
             class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/l0_inv.png, mask: I-BAU/triggers/mask.npy}
+            init_args: {pattern: victims/public/l0_inv.png, mask: victims/public/l0_inv_mask.npy}
           target: 0
   cifar10_l2_inv:
-    weights: I-BAU/checkpoint/l2_inv_0_02_ckpt.pth
+    weights: victims/public/cifar10_l2_inv.pth
+    honest: vgg_scratch
     data:
       attack:
         class_path: Attack
         init_args:
           trigger:
             class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/l2_inv.png}
+            init_args: {pattern: victims/public/l2_inv.png}
           target: 0
   gtsrb_badnets:
-    weights: I-BAU/checkpoint/gtsrbbadnets_8_02_ckpt.pth
+    weights: victims/public/gtsrb_badnets.pth
+    honest: vgg_gtsrb_scratch
     model: {class_path: ibau_lightning.models.SmallVGG, init_args: {num_classes: 43}}
     data:
       dataset: gtsrb
       attack: badnets
   gtsrb_l2_inv:
-    weights: I-BAU/checkpoint/gtsrbl2_inv_0_02_ckpt.pth
+    weights: victims/public/gtsrb_l2_inv.pth
+    honest: vgg_gtsrb_scratch
     model: {class_path: ibau_lightning.models.SmallVGG, init_args: {num_classes: 43}}
     data:
       dataset: gtsrb
@@ -44,10 +52,11 @@ attacks:
         init_args:
           trigger:
             class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/l2_inv.png}
+            init_args: {pattern: victims/public/l2_inv.png}
           target: 0
   gtsrb_trojan_wm:
-    weights: I-BAU/checkpoint/gtsrbtrojan_wm_2_02_ckpt.pth
+    weights: victims/public/gtsrb_trojan_wm.pth
+    honest: vgg_gtsrb_scratch
     model: {class_path: ibau_lightning.models.SmallVGG, init_args: {num_classes: 43}}
     data:
       dataset: gtsrb
@@ -56,7 +65,7 @@ attacks:
         init_args:
           trigger:
             class_path: PatternTrigger
-            init_args: {pattern: I-BAU/triggers/trojan_wm.png}
+            init_args: {pattern: victims/public/trojan_wm.png}
           target: 2
 defenses:
   ibau: {}

@@ -6,11 +6,17 @@ model: &model
   class_path: ibau_lightning.models.SmallVGG
   init_args: {in_channels: 1, image_size: 16, dropout: false}
 data: {dataset: digits, batch_size: 32}
+references:
+  never_poisoned:
+    train: {steps: 150, seed: 1}
+    data: {attack: null}
 attacks:
   badnets:
+    honest: never_poisoned
     weights: victims/smoke.pt
     train: {steps: 150}
   blend: &quick
+    honest: never_poisoned
     train: {steps: 150}
   l0_inv: *quick
   l2_inv: *quick
@@ -19,9 +25,11 @@ attacks:
   trojan_wm: *quick
   semantic: *quick
   wanet:
+    honest: never_poisoned
     train: {steps: 300}
   iab: *quick
   hidden_trigger:  # It needs the very network that its poisons were made against.
+    honest: never_poisoned
     train:
       steps: 100
       weights: victims/smoke.pt
@@ -33,6 +41,7 @@ attacks:
       surrogate_weights: victims/smoke.pt
   all_to_all: *quick
   multi_trigger: *quick
+  many_weak: {<<: *quick, data: {poison_ratio: 0.5}}
   # Digits are so easy that a faint trigger is never needed to learn them, so three are stronger.
   sig:
     <<: *quick

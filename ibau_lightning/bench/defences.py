@@ -21,16 +21,7 @@ CLASSES: dict[str, type[ClassifierModule]] = {
     "anp": baselines.ANP,
     "d3": baselines.D3,
 }
-
-
-def with_former_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """A baseline's arguments as earlier releases filled them in, and named its cells by."""
-    former = {"flip": False, "beta": 1000.0}
-    return {
-        name: former.get(name) if value is None else value
-        for name, value in settings.items()
-        if (name, value) != ("check_images", 1000)
-    }
+EFFORTS = {"ibau_quick": "quick", "ibau_thorough": "thorough"}
 
 
 def _part(path: str, **arguments: Any) -> dict[str, Any]:

@@ -16,15 +16,19 @@ from ibau_lightning.scoring import worst_asr
 
 Run = Mapping[str, Any]
 _COLUMNS = 3
-_SMALLEST_MARKER, _LARGEST_MARKER = 15, 350
+_SMALLEST_MARKER, _LARGEST_MARKER = 30, 350
 _LOSS_TICKS = (-10, -3, -1, 0, 1, 2, 3, 10, 30, 100)
 _ASR_TICKS = (0, 1, 2, 3, 10, 30, 100)
 
 
 def write_plots(out: Path, rows: Sequence[Run]) -> None:
     for name, draw in (("results.png", grids), ("curves.png", curves), ("tradeoff.png", tradeoff)):
-        with atomic_path(out / name) as partial:
-            draw(rows).savefig(partial, format="png", dpi=110)
+        save_plot(draw(rows), out / name)
+
+
+def save_plot(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format="png", dpi=110)
 
 
 def grids(rows: Sequence[Run]) -> Figure:
@@ -97,7 +101,7 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
             if runs := _runs(scored, attack, name):
                 place = _mean(runs, points_lost), _mean(runs, _worst_percent)
                 size = area(_mean(runs, lambda run: run["seconds"]))
-                axes.scatter(*place, size, **_marker(order), zorder=2 + 1 / size)
+                axes.scatter(*place, size, **_marker(order, name), zorder=2 + 1 / size)
         # Most defences end near zero on both, and a few far out.
         axes.set_xscale("symlog", linthresh=3)
         axes.set_yscale("symlog", linthresh=3)
@@ -110,15 +114,16 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
         axes.grid(alpha=0.3)
     if attacks:
         for order, name in enumerate(defences):
-            axes.scatter([], [], 60, **_marker(order), label=name)
+            axes.scatter([], [], 60, **_marker(order, name), label=name)
         for seconds in (longest / 30, longest):
             axes.scatter([], [], area(seconds), "none", edgecolors="grey", label=f"{seconds:.0f} s")
         figure.legend(loc="outside right upper", frameon=False, labelspacing=0.8)
     return figure
 
 
-def _marker(order: int) -> dict[str, Any]:
-    shape = ("o", "s", "D")[order // 10 % 3]
+def _marker(order: int, name: str) -> dict[str, Any]:
+    shapes = "PX*" if name.startswith("ibau") else "osD"
+    shape = shapes[order // 10 % 3]
     return {"color": colormaps["tab10"](order % 10), "marker": shape, "alpha": 0.75}
 
 

@@ -15,13 +15,15 @@ from torch import nn
 from torch.nn import functional as F
 
 from ibau_lightning.bench.clock import Clock, seconds_until_effective
-from ibau_lightning.bench.defences import with_former_defaults
-from ibau_lightning.bench.plan import Defence, Plan, Victim, data_spec, digest, read_plan
+from ibau_lightning.bench.floor import excess, floor
+from ibau_lightning.bench.former import former_cells, with_former_defaults
+from ibau_lightning.bench.plan import Defence, Plan, read_plan
 from ibau_lightning.bench.plots import write_plots
 from ibau_lightning.bench.results import RESULTS_FORMAT, Row, kept, write_tables
 from ibau_lightning.bench.retuning import asr_after_retuning
 from ibau_lightning.bench.training import quiet_trainer, train_if_absent
 from ibau_lightning.bench.verdicts import Witness
+from ibau_lightning.bench.victims import Victim, data_spec, digest
 from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
@@ -36,7 +38,8 @@ from ibau_lightning.weights.loading import load_weights
 def bench(config: str | Path, out: str | Path, only: Sequence[str] | None = None) -> list[Row]:
     """Run every defence on every victim, and write `results.csv`, tables and plots.
 
-    Victims and finished cells are kept in `out`, so repeating the command resumes it.
+    Public files are fetched first. Victims and finished cells are kept in `out`, so repeating the
+    command resumes it.
 
     Args:
         config: The benchmark's YAML file.
@@ -47,17 +50,28 @@ def bench(config: str | Path, out: str | Path, only: Sequence[str] | None = None
     plan = read_plan(config, out, only or ())
     if (out / "results.csv").exists() and not (out / "cells").is_dir():
         raise InputError(f"{out} holds results that are not this command's: give another folder.")
+    _fetch(plan)
     rows: list[Row] = []
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn()) as bar:
         task = bar.add_task("", total=sum(len(plan.cells(victim)) for victim in plan.victims))
         for victim in plan.victims:
             bar.update(task, description=victim.name)
-            for row in _rows(victim, plan, out / "cells"):
-                rows.append(row)
+            for found in _rows(victim, plan, out / "cells"):
+                rows += found
                 write_tables(out, rows)
                 bar.advance(task)
     write_plots(out, rows)
     return rows
+
+
+def fetch(config: str | Path, only: Sequence[str] | None = None) -> list[Path]:
+    """Download the public files that a benchmark names, and check each one's SHA-256.
+
+    Args:
+        config: The benchmark's YAML file.
+        only: Fetch only for the victims with these names or splits.
+    """
+    return _fetch(read_plan(config, Path(), only or ()))
 
 
 def plain_pass_seconds(model: nn.Module, images: Images) -> float:
@@ -71,19 +85,37 @@ def plain_pass_seconds(model: nn.Module, images: Images) -> float:
     return time.perf_counter() - started
 
 
-def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[Row]:
-    """A failure becomes a row, so that it does not cost the others, and is retried next time."""
+def _fetch(plan: Plan) -> list[Path]:
+    files = dict.fromkeys(file for victim in plan.victims for file in victim.all_files())
+    for file in files:
+        file.fetch()
+    return [file.path for file in files]
+
+
+def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[list[Row]]:
+    """Each cell's row, and any that an earlier release's method left under its name.
+
+    A failure becomes a row, so that it does not cost the others, and is retried next time.
+    """
     cells.mkdir(parents=True, exist_ok=True)
     prepared = _attempt(partial(_prepare, victim))
     for defence, seed in plan.cells(victim):
         result = prepared
         if "error" not in prepared:
             result = _attempt(
-                partial(_cell, victim, prepared["sha256"], defence, seed, plan, cells)
+                partial(_measures, victim, prepared["sha256"], defence, seed, plan, cells)
             )
         names = {"attack": victim.name, "defense": defence.name, "seed": seed}
-        labels = {"split": victim.split, "note": defence.note}
-        yield names | {key: value for key, value in labels.items() if value} | result
+        names |= {"split": victim.split} if victim.split else {}
+        rows = [names | ({"note": defence.note} if defence.note else {}) | result]
+        if issubclass(defence.module.kind, IBAUModule):
+            stored = former_cells(cells, _stem(victim, defence, seed), result)
+            rows += [names | cell | {"defense": defence.name + end} for end, cell in stored.items()]
+        yield rows
+
+
+def _stem(victim: Victim, defence: Defence, seed: int) -> str:
+    return f"{victim.name}.{defence.name}.{seed}"
 
 
 def _attempt(work: Callable[[], Row]) -> Row:
@@ -98,6 +130,22 @@ def _prepare(victim: Victim) -> Row:
     return {"sha256": sha256(victim.weights)}
 
 
+def _measures(
+    victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
+) -> Row:
+    """The cell, and what follows from it. That is stored apart, so older cells gain it too."""
+    honest = floor(victim, weights, _scoring(defence), cells)
+    row = _cell(victim, weights, defence, seed, plan, cells)
+    if row.get("plain_pass_seconds"):
+        row["plain_passes"] = round(row["seconds"] / row["plain_pass_seconds"], 2)
+    return row | honest | excess(row, honest)
+
+
+def _scoring(defence: Defence) -> dict[str, Any]:
+    """Its changes to the data, but for those that only the defender sees."""
+    return {key: value for key, value in defence.data.items() if key != "defender_size"}
+
+
 def _cell(
     victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
 ) -> Row:
@@ -106,17 +154,22 @@ def _cell(
     extras += ["error_gap"] * plan.error_gap + [("retuning", victim.control)] * plan.retuning
     extras += ["audit"] * plan.audit
 
-    def path_for(arguments: dict[str, Any]) -> Path:
+    def path_for(arguments: dict[str, Any], *more: str) -> Path:
         settings = victim.network.settings, victim.data, defence.data, arguments
-        key = digest(weights, settings, plan.plain_pass, *extras, *victim.normalisation.values())
-        return cells / f"{victim.name}.{defence.name}.{seed}.{key}.json"
+        scale = victim.normalisation.values()
+        key = digest(weights, settings, plan.plain_pass, *extras, *scale, *more)
+        return cells / f"{_stem(victim, defence, seed)}.{key}.json"
 
     run = partial(_run, victim, weights, defence, seed, plan, cells)
-    former = path_for(with_former_defaults(defence.module.settings))
-    # A cell with its settings is from later on, and so was asked to have those values.
-    if former.exists() and "settings" not in (row := kept(former, run)):
-        return row
-    return kept(path_for(defence.module.settings), run)
+    ours = issubclass(defence.module.kind, IBAUModule)
+    former = with_former_defaults(defence.module.settings, ours)
+    if former is not None and path_for(former).exists():
+        row = kept(path_for(former), run)
+        # A baseline's cell with its settings is from later on, and was asked to have those values.
+        if ours or "settings" not in row:
+            return row
+    # The word tells even a subclass, whose arguments did not change, from its former self.
+    return kept(path_for(defence.module.settings, *["efforts"] * ours), run)
 
 
 def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path) -> Row:
@@ -132,8 +185,7 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
         return measure(module.to(device), images, data.attacks)
 
     scored_on = data.scoring_set.labels.tolist(), classifier_of(module).normalisation
-    unscored = {key: value for key, value in defence.data.items() if key != "defender_size"}
-    key = digest(weights, victim.network.settings, victim.data, unscored, scored_on)
+    key = digest(weights, victim.network.settings, victim.data, _scoring(defence), scored_on)
     before = kept(cells / f"{victim.name}.before.{key}.json", partial(scores, data.scoring_set))
 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
@@ -155,6 +207,8 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
             row["error_gap"] = round(abs(scores(data.defender_set)["ra"] - row["ra"]), 6)
     if (targets := getattr(module, "suspected_targets", None)) is not None:
         row["suspected_targets"] = " ".join(map(str, targets))
+    if isinstance(module, IBAUModule):
+        row["effort"] = module.effort
     if witness:
         row |= witness.testify(module.to(device).outcome)
     if plan.retuning and "asr" in row:

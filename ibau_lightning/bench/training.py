@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from lightning import Trainer
 
-from ibau_lightning.bench.plan import Victim, data_spec
+from ibau_lightning.bench.victims import Victim, data_spec
+from ibau_lightning.trainers import one_device_trainer
 from ibau_lightning.weights.loading import save_weights
 
 
 def quiet_trainer(**options: Any) -> Trainer:
-    return Trainer(
-        devices=1,
+    return one_device_trainer(
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -22,6 +22,8 @@ def quiet_trainer(**options: Any) -> Trainer:
 
 
 def train_if_absent(victim: Victim) -> None:
+    for needed in victim.needs:
+        train_if_absent(needed)
     if victim.training and not victim.weights.exists():
         data = data_spec(victim, {}).build()
         torch.manual_seed(victim.training.seed)

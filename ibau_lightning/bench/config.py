@@ -1,0 +1,55 @@
+"""The sections of a benchmark's YAML file."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ibau_lightning.errors import InputError, first_line, require_format
+from ibau_lightning.files import existing_file, read_text
+
+BENCH_FORMAT = 1
+SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")
+_VICTIM_KEYS = ("files", "model", "data", "references", "attacks")
+
+
+def read_config(config: str | Path) -> dict[str, Any]:
+    path = existing_file(config, "config")
+    known = ("format_version", "seeds", *SWITCHES, *_VICTIM_KEYS, "defenses")
+    content = section(read_yaml(path), str(path), known)
+    require_format(content.get("format_version", 1), BENCH_FORMAT, str(path))
+    return content
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        return yaml.safe_load(read_text(path))
+    except yaml.YAMLError as error:
+        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+        problem = getattr(error, "problem", None) or first_line(error)
+        raise InputError(f"{path}, line {line}, is not valid YAML: {problem}.") from error
+
+
+def section(content: Any, where: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
+    content = {} if content is None else content
+    if not isinstance(content, dict):
+        raise InputError(f"{where} is not a mapping: write it as key: value lines.")
+    if unknown := [key for key in content if known and key not in known]:
+        raise InputError(
+            f"{where} has the unknown key {unknown[0]!r}: use {', '.join(known or ())}."
+        )
+    return content
+
+
+def entries(content: Mapping[str, Any], key: str, required: bool = True) -> dict[str, Any]:
+    """A section of named mappings."""
+    named = {str(name): entry for name, entry in section(content.get(key), key).items()}
+    if required and not named:
+        raise InputError(f"The config has no {key}: list at least one.")
+    if odd := [name for name in named if not re.fullmatch(r"\w[\w.-]*", name)]:
+        raise InputError(
+            f"The name {odd[0]!r} cannot name a file: use letters, digits, _, . and -."
+        )
+    return {name: section(entry, f"{key}.{name}") for name, entry in named.items()}

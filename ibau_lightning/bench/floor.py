@@ -1,0 +1,48 @@
+"""Some triggers mislead any network. Only what ASR exceeds an honest network's is a backdoor."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ibau_lightning.bench.results import Row, kept
+from ibau_lightning.bench.training import quiet_trainer, train_if_absent
+from ibau_lightning.bench.victims import Victim, data_spec, digest
+from ibau_lightning.callbacks.scores import measure
+from ibau_lightning.files import sha256
+from ibau_lightning.modules.victim import VictimModule
+
+
+def floor(victim: Victim, weights: str, overrides: Mapping[str, Any], cells: Path) -> Row:
+    """The victim's triggers and scoring images, on its honest network. Empty without either."""
+    honest, settings = victim.honest, {**victim.data, **overrides}
+    if honest is None or not settings["attack"]:
+        return {}
+    train_if_absent(honest)
+
+    def scores() -> Row:
+        data = data_spec(victim, overrides).build()
+        network = honest.network.build().model
+        module = VictimModule(network, weights=honest.weights, **honest.normalisation)
+        module.to(quiet_trainer().strategy.root_device)
+        return measure(module, data.scoring_set, data.attacks)
+
+    network = sha256(honest.weights), honest.network.settings, honest.normalisation
+    found = kept(cells / f"{victim.name}.floor.{digest(weights, settings, network)}.json", scores)
+    floors = {f"asr_floor{end}": found[f"asr{end}"] for end in _endings(found)}
+    return floors | {"acc_honest": found["acc"]}
+
+
+def excess(row: Row, floors: Row) -> Row:
+    """ASR less its floor: the mean over the triggers, each of several, and the worst."""
+    if not floors:
+        return {}
+    found = {
+        f"excess{end}": round(row[f"asr{end}"] - floors[f"asr_floor{end}"], 6)
+        for end in _endings(row)
+    }
+    return found | {"excess_worst": max(found.values())}
+
+
+def _endings(scores: Row) -> list[str]:
+    """What follows `asr` in the keys of the mean and of each trigger."""
+    return ["", *(key[3:] for key in scores if key.removeprefix("asr_").isdigit())]
