@@ -12,6 +12,8 @@ from torchvision import models
 from ibau_lightning import InputError
 from ibau_lightning.minimax import AnchoredLoss, MultiStartSearch
 from ibau_lightning.models import PreActResNet18, SmallResNet
+from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.models.output_checks import check_outputs
 from ibau_lightning.weights.loading import save_weights
 from tests.helpers import TinyNet, loader, short_defence, trainer
 
@@ -129,3 +131,26 @@ def test_output_that_is_not_logits_is_named(wrap, message):
 def test_a_compiled_networks_weights_are_saved_under_its_own_keys(tmp_path):
     save_weights(torch.compile(TinyNet()), tmp_path / "cleaned.pt")
     assert torch.load(tmp_path / "cleaned.pt").keys() == TinyNet().state_dict().keys()
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda z: (z.softmax(1), z),
+        lambda z: [z.sigmoid(), z.argmax(1), z],
+        lambda z: (z, (z / 2).softmax(1)),
+    ],
+)
+def test_logits_are_taken_rather_than_the_probabilities_beside_them(wrap):
+    network, pixels = Wrapped(wrap).eval(), torch.rand(16, *GREY)
+    assert Classifier(network)(pixels).equal(TinyNet.forward(network, pixels))
+    check_outputs(Classifier(network), pixels, torch.arange(16) % 3)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+def test_a_frozen_or_exported_program_is_refused():
+    network, example = TinyNet(3).eval(), (torch.rand(2, *GREY),)
+    with pytest.raises(InputError, match="frozen"):
+        fit(torch.jit.freeze(torch.jit.trace(network, example)), GREY)
+    with pytest.raises(InputError, match=r"torch\.export"):
+        fit(torch.export.export(network, example).module(), GREY)

@@ -19,13 +19,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 from torch.optim.swa_utils import AveragedModel
+from torchvision import models
 
 from ibau_lightning import InputError, load_weights
 from ibau_lightning.models.registry import load_model
 from ibau_lightning.weights import pickles
 from ibau_lightning.weights.files import check_checkpoint, read_weights
 from tests.helpers import TinyNet, same
+from tests.tiny_transformers import tiny_transformer
 
 
 class Mode(enum.Enum):
@@ -132,38 +135,9 @@ def test_a_key_chooses_between_plain_and_averaged_weights(state, arrange, plain_
         loaded(key="swa")
 
 
-def tiny_vit_config(name="ViTConfig"):
-    import transformers
-
-    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2}
-    return getattr(transformers, name)(
-        image_size=16,
-        patch_size=8,
-        num_hidden_layers=1,
-        num_labels=3,
-        initializer_range=0.5,
-        **sizes,
-    )
-
-
-@pytest.mark.parametrize("family", ["ViT", "DeiT", "Swin"])
+@pytest.mark.parametrize("family", ["ViT", "DeiT", "Swin", "Segformer"])
 def test_hugging_face_files_load_under_their_older_key_names(family):
-    import transformers
-
-    swin = {
-        "image_size": 16,
-        "embed_dim": 4,
-        "depths": [1, 1],
-        "num_heads": [1, 1],
-        "window_size": 2,
-    }
-    config = (
-        transformers.SwinConfig(**swin) if family == "Swin" else tiny_vit_config(f"{family}Config")
-    )
-    kind = getattr(transformers, f"{family}ForImageClassification")
-    model = kind(config)
-    for parameter in model.parameters():
-        nn.init.normal_(parameter)
+    model = tiny_transformer(family)
     model.save_pretrained("hf")
     old = safetensors.torch.load_file("hf/model.safetensors")
     assert any(".query." in key for key in old)
@@ -171,7 +145,64 @@ def test_hugging_face_files_load_under_their_older_key_names(family):
         old["swin.encoder.layers.0.blocks.0.attention.self.relative_position_index"] = torch.ones(4)
     torch.save(old, "pytorch_model.bin")
     for file in ("hf/model.safetensors", "pytorch_model.bin"):
-        assert same(load_weights(kind(config), file).state_dict(), model.state_dict())
+        assert same(load_weights(tiny_transformer(family), file).state_dict(), model.state_dict())
+    torch.save(under("0.", old), "w.pt")
+    wrapped = load_weights(nn.Sequential(tiny_transformer(family)), "w.pt")
+    assert same(wrapped[0].state_dict(), model.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layer: prune.l1_unstructured(layer, "weight", 0.5),
+        lambda layer: prune.random_unstructured(layer, "bias", 0.5),
+        nn.utils.weight_norm,
+        lambda layer: nn.utils.weight_norm(layer, dim=None),
+        lambda layer: parametrizations.weight_norm(layer, dim=1),
+        nn.utils.spectral_norm,
+        parametrizations.spectral_norm,
+    ],
+)
+def test_pruned_and_normed_weights_load_into_the_plain_network_and_into_their_own(change):
+    def changed():
+        network = TinyNet()
+        for layer in (network.features[4], network.classifier):
+            change(layer)
+        return network
+
+    source, images = changed().eval(), torch.rand(2, 1, 16, 16)
+    for parameter in source.parameters():
+        nn.init.normal_(parameter, std=0.3)
+    torch.save(under("module.", source.state_dict()), "w.pt")
+    plain = load_model("tests.helpers.TinyNet", "w.pt", {}).eval()
+    assert plain(images).allclose(source(images), rtol=1e-3, atol=1e-4)
+    assert (plain.classifier.weight == 0).equal(source.classifier.weight == 0)
+    assert same(load_weights(changed(), "w.pt").state_dict(), source.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("name", "owner", "head"),
+    [
+        ("shufflenet_v2_x0_5", "fc", lambda: nn.Sequential(nn.Dropout(), nn.Linear(1024, 3))),
+        ("mnasnet0_5", "classifier", lambda: nn.Linear(1280, 3, bias=False)),
+    ],
+)
+def test_a_new_head_is_rebuilt_under_its_own_keys(name, owner, head):
+    source, images = models.get_model(name).eval(), torch.rand(2, 3, 32, 32)
+    source.set_submodule(owner, head().eval())
+    torch.save(source.state_dict(), "w.pt")
+    with pytest.warns(UserWarning, match="new head"):
+        rebuilt = load_model(name, "w.pt", {}).eval()
+    assert same(rebuilt.state_dict(), source.state_dict()) and rebuilt(images).equal(source(images))
+
+
+def test_the_activations_of_a_deeper_head_are_not_guessed():
+    source = TinyNet()
+    source.classifier = nn.Sequential(nn.Linear(256, 9), nn.GELU(), nn.Linear(9, 3))
+    torch.save(source.state_dict(), "w.pt")
+    with pytest.raises(InputError, match=r"several layers \('classifier.0', 'classifier.2'\)"):
+        load_model("tests.helpers.TinyNet", "w.pt", {})
 
 
 def test_a_timm_network_takes_its_classes_from_the_file_and_a_wrong_name_is_corrected():

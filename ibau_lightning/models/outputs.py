@@ -24,6 +24,7 @@ def candidates(output: Any, images: int) -> list[Tensor]:
         )
     rows = [_as_rows(tensor, images) for tensor in tensors if tensor.is_floating_point()]
     usable = [each for each in rows if each.ndim == 2 and len(each) == images]
+    usable = [a for a in usable if not any(_is_squashed(a, b) for b in usable)] or usable
     return sorted(usable, key=lambda each: each.shape[1] == 1) or tensors[:1]
 
 
@@ -42,6 +43,14 @@ def as_logits(scores: Tensor) -> Tensor:
     if scores.ndim == 2 and scores.shape[1] == 1:
         return torch.cat([-scores, scores], 1) / 2
     return scores
+
+
+def _is_squashed(scores: Tensor, other: Tensor) -> bool:
+    """Whether `scores` are the probabilities that go with the logits `other`."""
+    if scores is other or scores.shape != other.shape:
+        return False
+    sums_to_one = (scores >= 0).all() & ((scores.sum(1) - 1).abs() < 0.02).all()
+    return bool(sums_to_one | ((scores - other.sigmoid()).abs() < 0.01).all())
 
 
 def _as_rows(tensor: Tensor, images: int) -> Tensor:

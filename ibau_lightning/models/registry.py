@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.models.cifar_resnet import CifarResNet
+from ibau_lightning.models.new_heads import new_head
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.wide_resnet import WideResNet
@@ -42,18 +43,27 @@ def load_model(
     stored = read_weights(weights)
     builder, takes_classes = _find(name, stored)
     implied: dict[str, Any] = {}
+    head = None
+    if takes_classes:
+        network = _build(name, builder, {**arguments, "num_classes": _PROBE_CLASSES})
+        probe = network.state_dict()
+        best = matches(stored, probe)[0]
+        head = new_head(network, _PROBE_CLASSES, best.missing, best.unexpected)
     if takes_classes and "num_classes" not in arguments:
-        probe = _build(name, builder, {**arguments, "num_classes": _PROBE_CLASSES}).state_dict()
-        found = matches(stored, probe)[0].tensors
+        found = best.tensors
         heads = [found[k] for k in found if probe[k].shape[:1] == (_PROBE_CLASSES,)]
+        heads += [head.weight] if head else []
         # The least, so that a small file cannot have a huge layer built.
-        if counts := [len(head) for head in heads if head.ndim and head.numel()]:
+        if counts := [len(each) for each in heads if each.ndim and each.numel()]:
             implied["num_classes"] = min(counts)
         if getattr(builder, "func", builder) in (*BUILT_IN.values(), CifarResNet, WideResNet):
             implied |= _implied_images(found)
     if implied.get("num_classes", 0) > MAX_CLASSES:
         raise InputError(f"{weights} has over {MAX_CLASSES} classes, the limit: check the file.")
-    return fill(_build(name, builder, {**implied, **arguments}), stored, weights, key)
+    network = _build(name, builder, {**implied, **arguments})
+    if head:
+        head.put_on(network)
+    return fill(network, stored, weights, key)
 
 
 def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from ibau_lightning.errors import InputError
+
 
 @contextmanager
 def with_gradients() -> Iterator[None]:
@@ -16,6 +18,7 @@ def with_gradients() -> Iterator[None]:
 
 def thaw(network: nn.Module) -> None:
     """Copy the tensors that were made under `inference_mode`, which autograd refuses."""
+    _refuse_finished_programs(network)
     copies: dict[Tensor, Tensor] = {}
     with with_gradients():
         for layer in network.modules():
@@ -26,6 +29,19 @@ def thaw(network: nn.Module) -> None:
                     if isinstance(value, nn.Parameter):
                         copy = nn.Parameter(copy, value.requires_grad)
                     setattr(layer, name, copies.setdefault(value, copy))
+
+
+def _refuse_finished_programs(network: nn.Module) -> None:
+    if isinstance(network, torch.jit.ScriptModule) and next(network.parameters(), None) is None:
+        raise InputError(
+            "The TorchScript module is frozen or quantised, so it has no weights to change: give "
+            "the module as it was before that step."
+        )
+    if isinstance(network, torch.fx.GraphModule) and "eval" in vars(network):  # It would raise.
+        raise InputError(
+            "The module comes from torch.export, which fixes its mode and shapes: load its "
+            "state dict into the network's own class, and give that."
+        )
 
 
 def widen(network: nn.Module) -> dict[str, torch.dtype]:

@@ -30,6 +30,7 @@ from ibau_lightning.weights.torch_files import (
 
 MAX_BYTES = 16 * 2**30
 _MAX_DEPTH = 3
+_MOST_SHARING = 100
 _USUAL_KEYS = (
     "state_dict",
     "model_state_dict",
@@ -66,6 +67,10 @@ def read_weights(path: str | Path) -> list[StoredWeights]:
     head = _checked_head(path)
     with _explaining_damage(path):
         found = _from_safetensors(path) if head[8:9] == b"{" else _from_torch_file(path)
+    # Whoever copies or folds the tensors pays for each, though all may share their bytes.
+    size = sum(tensor.nbytes for stored in found for tensor in stored.tensors.values())
+    if size > _MOST_SHARING * path.stat().st_size + 2**24:
+        raise InputError(f"{path} repeats its values beyond the limit. {_RESAVE}")
     return sorted(found, key=lambda stored: (not stored.is_usual, -len(stored.tensors)))
 
 

@@ -21,7 +21,6 @@ LOCAL_PREFIX = "local-dir:"
 CONFIGS = ("config.json", "preprocessor_config.json", "processor_config.json")
 PAPERS = ("README.md", "LICENSE*")
 _WEIGHTS = (".safetensors", ".bin", ".pth", ".pt", ".ckpt", ".onnx", ".h5", ".msgpack", ".tflite")
-_MOST_SHARING = 16
 # An "implementation" may be the name of a kernel on the hub.
 _NAMES_CODE = ("auto_map", "custom_pipelines", "_implementation", "_implementation_internal")
 
@@ -113,9 +112,6 @@ def _read(library: Library, path: Path) -> dict[str, Tensor]:
         with zipfile.ZipFile(path) as archive:
             if any(entry.compress_type for entry in archive.infolist()):
                 raise InputError(f"{path} was compressed after saving: save the model again.")
-    size = sum(tensor.nbytes for tensors in found.values() for tensor in tensors.values())
-    if size > _MOST_SHARING * path.stat().st_size:
-        raise InputError(f"{path} repeats its values beyond the limit: save the model again.")
     for location in library.locations:
         if location in found:
             return found[location]

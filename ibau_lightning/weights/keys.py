@@ -4,11 +4,12 @@ import heapq
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from ibau_lightning.weights.files import StoredWeights
+from ibau_lightning.weights.folding import folded
 
 _WRAPPER_NAMES = ("module", "_orig_mod")
 _USUAL_PREFIXES = ("", "model.", "net.", "network.")
@@ -17,21 +18,6 @@ _MOST_MATCHES = 8
 _OPTIONAL = "num_batches_tracked"
 # AveragedModel's count, a profiler's counts, and a table that Swin now derives.
 _BOOKKEEPING = ("n_averaged", "total_ops", "total_params", "relative_position_index")
-_TRANSFORMERS_LAYER = re.compile(r"\.(layernorm_before|layer_scale1)\.")
-# Hugging Face renamed the layers of its vision transformers, and its files keep the old names.
-_TRANSFORMERS_RENAMES = {
-    "encoder.layer.": "layers.",
-    "attention.self.": "attention.",
-    "attention.attention.": "attention.",
-    "attention.query.": "attention.q_proj.",
-    "attention.key.": "attention.k_proj.",
-    "attention.value.": "attention.v_proj.",
-    "attention.output.dense.": "attention.o_proj.",
-    "intermediate.dense.": "mlp.fc1.",
-    "output.dense.": "mlp.fc2.",
-    "relative_position_bias.relative_position_bias_table": "relative_position_bias_table",
-    "attention.relative_position_bias_table": "relative_position_bias_table",
-}
 
 
 @dataclass(frozen=True)
@@ -47,7 +33,7 @@ class Match:
     usual: bool
     tensors: dict[str, Tensor]
     missing: list[str]
-    unexpected: list[str]
+    unexpected: dict[str, Tensor]
     outside: list[str]
     from_lightning: bool
 
@@ -63,14 +49,13 @@ class Match:
 
 def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list[Match]:
     """The few best ways to read `stored` as the keys of `expected`, best first."""
-    renames = _TRANSFORMERS_RENAMES if any(map(_TRANSFORMERS_LAYER.search, expected)) else {}
-    wanted = _by_plain_name(expected, renames)
+    wanted = _by_plain_name(expected)
     required = {name for name in wanted if not name.endswith(_OPTIONAL)}
     spare = set(_BOOKKEEPING) - {name.rpartition(".")[2] for name in wanted}
     candidates = []
-    for weights in stored:
+    for weights in (replace(each, tensors=folded(each.tensors, expected)) for each in stored):
         keys = [key for key in weights.tensors if key.rpartition(".")[2] not in spare]
-        offered = _by_plain_name(keys, renames)
+        offered = _by_plain_name(keys)
         for prefix, inside, found, needed in _count_by_prefix(offered, wanted, required):
             surplus = (inside if weights.from_lightning else len(offered)) - found
             usual = weights.is_usual and prefix in _USUAL_PREFIXES
@@ -106,19 +91,14 @@ def _match(
         usual=stored.is_usual and prefix in _USUAL_PREFIXES,
         tensors={wanted[key]: stored.tensors[inside[key]] for key in wanted if key in inside},
         missing=[wanted[k] for k in wanted if k not in inside and not k.endswith(_OPTIONAL)],
-        unexpected=[inside[key] for key in inside if key not in wanted],
+        unexpected={key: stored.tensors[inside[key]] for key in inside if key not in wanted},
         outside=[offered[key] for key in offered if not key.startswith(prefix)],
         from_lightning=stored.from_lightning,
     )
 
 
-def _by_plain_name(keys: Iterable[str], renames: Mapping[str, str]) -> dict[str, str]:
-    """Each key by its name after `renames`, without what DataParallel and `torch.compile` add."""
+def _by_plain_name(keys: Iterable[str]) -> dict[str, str]:
+    """Each key by its name without what DataParallel and `torch.compile` add."""
     keys = list(keys)
-    plain = {}
-    for key in keys:
-        name = ".".join(part for part in key.split(".") if part not in _WRAPPER_NAMES)
-        for old, new in renames.items():
-            name = name.replace(old, new)
-        plain[name] = key
+    plain = {".".join(p for p in key.split(".") if p not in _WRAPPER_NAMES): key for key in keys}
     return plain if len(plain) == len(keys) else {key: key for key in keys}

@@ -147,6 +147,21 @@ class Transformers(Library):
         )
 
 
+def saved_keys(network: nn.Module, prefix: str = "") -> dict[str, str]:
+    """The names under which transformers saves the keys of its models within `network`."""
+    if not facts.is_from_transformers(network):
+        children = (saved_keys(child, f"{prefix}{n}.") for n, child in network.named_children())
+        return {key: saved for each in children for key, saved in each.items()}
+    from transformers.core_model_loading import revert_weight_conversion
+
+    fresh: Any = copy.copy(network)
+    fresh._weight_conversions = None  # Or it would go by the file that it was loaded from.
+    state = network.state_dict()
+    keys = {id(tensor): key for key, tensor in state.items()}
+    saved = revert_weight_conversion(fresh, state)
+    return {prefix + keys[id(v)]: prefix + name for name, v in saved.items() if id(v) in keys}
+
+
 def library_of(folder: Path, config: Mapping[str, Any]) -> Library:
     if "architecture" in config and config.get("model_type") in (None, "timm_wrapper"):
         return Timm(folder, config)

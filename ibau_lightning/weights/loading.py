@@ -4,6 +4,7 @@ import hashlib
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.weights.files import StoredWeights, read_weights
 from ibau_lightning.weights.keys import Match, matches
+from ibau_lightning.weights.libraries import saved_keys
 
 
 def load_weights(model: nn.Module, path: str | Path, *, key: str | None = None) -> nn.Module:
@@ -37,11 +39,11 @@ def fill(
     """`load_weights` for a file that is already read."""
     state = model.state_dict()
     expected = {name: value for name, value in state.items() if isinstance(value, Tensor)}
-    found = matches(stored, expected)
+    found = _matches_under_any_name(stored, expected, model)
     whole = [match for match in found if match.is_whole]
     if not any(match.fits for match in whole) and len(whole) < (2 if key is None else 1):
         best = found[0]
-        unexpected = best.unexpected + ([] if best.from_lightning else best.outside)
+        unexpected = [*best.unexpected] + ([] if best.from_lightning else best.outside)
         raise InputError(
             f"The keys in {path} do not fit {type(model).__name__} (missing: {few(best.missing)}; "
             f"unexpected: {few(unexpected)}): use the network that they were saved from."
@@ -81,6 +83,19 @@ def tensors_sha256(model: nn.Module) -> str:
         if isinstance(value, Tensor):
             digest.update(value.cpu().double().contiguous().numpy().data)
     return digest.hexdigest()
+
+
+def _matches_under_any_name(
+    stored: list[StoredWeights], expected: Mapping[str, Tensor], model: nn.Module
+) -> list[Match]:
+    found = matches(stored, expected)
+    if found[0].is_whole or not (saved_as := saved_keys(model)):
+        return found
+    older = matches(stored, {saved_as.get(key, key): value for key, value in expected.items()})
+    if len(older[0].missing) >= len(found[0].missing):
+        return found
+    now = {old: key for key, old in saved_as.items()}
+    return [replace(m, tensors={now.get(k, k): v for k, v in m.tensors.items()}) for m in older]
 
 
 def _usual(whole: list[Match], path: str | Path) -> Match:
