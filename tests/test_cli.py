@@ -178,6 +178,8 @@ def test_clean_takes_options_and_a_config(files, mean, monkeypatch, capsys):
         (["fit", *small("ibau.yaml"), "--data.target=77"], "target=77"),
         (["fit", *small("ibau.yaml"), "--format_version=2"], "upgrade"),
         (["bench", "--config=clean.npz", "--out=o"], "UTF-8"),
+        (["fetch", "--config=gone.yaml"], "gone.yaml"),
+        (["table", "--results", "a.csv", "b.csv", "--out=o"], "a.csv"),
     ],
 )
 def test_bad_input_is_one_line_and_a_non_zero_exit(files, arguments, cause, capsys):

@@ -48,10 +48,11 @@ def cleaned_and_saved():
         for parameter in hub.network.parameters():
             parameter.add_(torch.rand_like(parameter))
     hub.save(Path("out"))
-    hub.round_to_stored()
     assert layout("out") == layout("in")
     assert {p.name for p in Path("out").iterdir()} == {p.name for p in Path("in").iterdir()}
-    return hub.network.state_dict()
+    dtypes = {kind for shard in layout("in").values() for kind, _ in shard.values()}
+    assert {parameter.dtype for parameter in hub.network.parameters()} <= dtypes
+    return hub.network.float().state_dict()
 
 
 def loaded_by_transformers(folder):
@@ -78,7 +79,7 @@ def test_a_transformers_folder_comes_back_in_its_own_keys_shards_and_type(family
     source = tiny_transformer(family).to(dtype)
     source.save_pretrained("in", max_shard_size=shard)
     assert (len(layout("in")) > 1) == (shard == "2KB")
-    assert same(open_hub_model("in").network.state_dict(), source.float().state_dict())
+    assert same(open_hub_model("in").network.state_dict(), source.state_dict())
     assert same(cleaned_and_saved(), loaded_by_transformers("out").state_dict())
 
 
@@ -94,7 +95,7 @@ def test_tied_weights_stay_tied_and_are_stored_once(monkeypatch):
 @pytest.mark.parametrize(("safe", "dtype"), [(True, torch.float16), (False, torch.float32)])
 def test_a_timm_folder_comes_back_as_it_came(safe, dtype):
     source = save_timm(safe, dtype)
-    assert same(open_hub_model("local-dir:in").network.state_dict(), source.float().state_dict())
+    assert same(open_hub_model("local-dir:in").network.state_dict(), source.state_dict())
     state = cleaned_and_saved()
     assert same(state, timm.create_model("local-dir:out", pretrained=True).state_dict())
 

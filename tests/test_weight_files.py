@@ -197,6 +197,14 @@ def test_a_new_head_is_rebuilt_under_its_own_keys(name, owner, head):
     assert same(rebuilt.state_dict(), source.state_dict()) and rebuilt(images).equal(source(images))
 
 
+def test_a_named_network_keeps_the_types_of_a_16_bit_file(victim):
+    victim.half().features[1].float().bias.data += 1e-6
+    torch.save(victim.state_dict(), "w.pt")
+    network = load_model("tests.helpers.TinyNet", "w.pt", {})
+    assert same(network.state_dict(), victim.state_dict())
+    assert network.classifier.weight.dtype == torch.half
+
+
 def test_the_activations_of_a_deeper_head_are_not_guessed():
     source = TinyNet()
     source.classifier = nn.Sequential(nn.Linear(256, 9), nn.GELU(), nn.Linear(9, 3))

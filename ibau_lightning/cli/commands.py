@@ -8,8 +8,9 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
+from ibau_lightning.bench.comparison import table
 from ibau_lightning.bench.results import splits, summary, verdict_rates
-from ibau_lightning.bench.runner import bench
+from ibau_lightning.bench.runner import bench, fetch
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
@@ -42,11 +43,23 @@ def _bench(options: list[str]) -> int:
     return 3 if any("error" in row for row in rows) else 0
 
 
+def _fetch(options: list[str]) -> int:
+    print(*fetch(**parse_options(fetch, options)), sep="\n")
+    return 0
+
+
+def _tabulate(options: list[str]) -> int:
+    print(table(**parse_options(table, options)), end="")
+    return 0
+
+
 BY_NAME: dict[str, Callable[[list[str]], int]] = {
     "demo": _demo,
     "audit": partial(_judged, audit),
     "clean": partial(_judged, clean),
     "bench": _bench,
+    "fetch": _fetch,
+    "table": _tabulate,
 }
 
 
@@ -55,7 +68,7 @@ def _show(report: Mapping[str, Any], out: str) -> int:
     label = verdict.get("label", verdict["level"])
     colour = "" if label == "Nothing found" else _COLOURS[verdict["level"]]
     console = Console(markup=False, highlight=False)
-    console.print(_table(report))
+    console.print(_scores(report))
     console.print(f"{label} ({verdict['level']}): {verdict['headline']}", style=f"bold {colour}")
     console.print(verdict["explanation"])
     for note in report.get("notes", ()):
@@ -66,9 +79,9 @@ def _show(report: Mapping[str, Any], out: str) -> int:
     return 0 if report["outcome"] == "completed" else 3
 
 
-def _table(report: Mapping[str, Any]) -> Table:
+def _scores(report: Mapping[str, Any]) -> Table:
     moments = [report[moment] for moment in ("before", "after") if moment in report]
-    table = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
+    scores = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
     first = "ACC" if report.get("labelled", True) else "agreement"
     for key, title, form in (
         ("acc", first, ".1%"),
@@ -77,10 +90,10 @@ def _table(report: Mapping[str, Any]) -> Table:
         ("suspicion", "suspicion", ".2f"),
     ):
         if key in report["before"]:
-            table.add_row(title, *(format(each[key], form) for each in moments))
+            scores.add_row(title, *(format(each[key], form) for each in moments))
     suspects = (", ".join(map(str, each["suspected_targets"])) or "none" for each in moments)
-    table.add_row("suspected targets", *suspects)
+    scores.add_row("suspected targets", *suspects)
     untargeted = ("suspected" if each["suspected_untargeted"] else "none" for each in moments)
-    table.add_row("untargeted trigger", *untargeted)
-    table.add_row("evidence", *(each["evidence"] for each in moments))
-    return table
+    scores.add_row("untargeted trigger", *untargeted)
+    scores.add_row("evidence", *(each["evidence"] for each in moments))
+    return scores

@@ -28,6 +28,8 @@ usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
   audit     search your own model for backdoors, and change nothing
   clean     clean your own model, and report the evidence
   bench     run attacks x defences x seeds from a YAML file
+  fetch     download the public files that a benchmark names, and check them
+  table     turn results.csv files into one Markdown table and its plot
   fit, validate, test, predict
             LightningCLI, with --config FILE"""
 _NOISE = ".*(LeafSpec|does not have many workers|args parameter is intended)"

@@ -21,6 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "std": {"type": list[float] | None},
     "defense_args": {"type": dict[str, Any] | None},
     "only": {"type": str, "nargs": "+"},
+    "results": {"type": str, "nargs": "+"},
     "overwrite": {"action": "store_true"},
 }
 _LISTS = ("--mean", "--std", "--image_size")
@@ -58,8 +59,8 @@ def parse_options(
         )
     for name, parameter in inspect.signature(function).parameters.items():
         required = parameter.default is inspect.Parameter.empty
-        details = {"type": str, "required": True} if required else {"default": parameter.default}
-        details |= {} if required else _OPTIONS.get(name, {"type": _type_of(parameter)})
+        details = {"required": True} if required else {"default": parameter.default}
+        details |= _OPTIONS.get(name, {"type": str if required else _type_of(parameter)})
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
         parser.add_argument(*spellings, help=helps[name], **details)
     arguments = parser.parse_args(_with_joined_lists(options)).as_dict()

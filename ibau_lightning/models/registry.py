@@ -19,6 +19,7 @@ from ibau_lightning.models.new_heads import new_head
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.wide_resnet import WideResNet
+from ibau_lightning.tuned.precision import narrow_like
 from ibau_lightning.weights.files import StoredWeights, read_weights
 from ibau_lightning.weights.keys import matches
 from ibau_lightning.weights.loading import fill
@@ -63,7 +64,9 @@ def load_model(
     network = _build(name, builder, {**implied, **arguments})
     if head:
         head.put_on(network)
-    return fill(network, stored, weights, key)
+    fill(network, stored, weights, key)
+    narrow_like(network, (tensor for each in stored for tensor in each.tensors.values()))
+    return network
 
 
 def _find(name: str, stored: list[StoredWeights]) -> tuple[Builder, bool]:

@@ -1,12 +1,14 @@
 """Makes a network's tensors fit for repair, whatever state they arrive in."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError
+
+_NARROW = (torch.float16, torch.bfloat16)
 
 
 @contextmanager
@@ -47,12 +49,19 @@ def _refuse_finished_programs(network: nn.Module) -> None:
 def widen(network: nn.Module) -> dict[str, torch.dtype]:
     """Turn 16-bit tensors, which a small step cannot move, to float32. Returns what they were."""
     narrow = {
-        name: value.dtype
-        for name, value in _tensors(network).items()
-        if value.dtype in (torch.float16, torch.bfloat16)
+        name: value.dtype for name, value in _tensors(network).items() if value.dtype in _NARROW
     }
     retype(network, dict.fromkeys(narrow, torch.float32))
     return narrow
+
+
+def narrow_like(network: nn.Module, stored: Iterable[Tensor]) -> None:
+    """Give back their type to the tensors that were loaded from 16 bits. No value changes."""
+    saved = network.state_dict().keys()
+    for dtype in sorted({tensor.dtype for tensor in stored}.intersection(_NARROW), key=str):
+        wide = {n: v for n, v in _tensors(network).items() if v.dtype == torch.float32}
+        exact = [n for n, v in wide.items() if n in saved and v.to(dtype).float().equal(v)]
+        retype(network, dict.fromkeys(exact, dtype))
 
 
 def retype(network: nn.Module, dtypes: Mapping[str, torch.dtype]) -> None:

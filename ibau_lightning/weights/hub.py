@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, few
 from ibau_lightning.files import sha256, write_json
+from ibau_lightning.tuned.precision import narrow_like
 from ibau_lightning.weights import hub_files
 from ibau_lightning.weights.libraries import library_of
 from ibau_lightning.weights.loading import check_tensors, write_state
@@ -46,7 +47,7 @@ class HubModel:
     """A network, and the layout of the folder that it came from.
 
     Attributes:
-        network: In float32 and eval mode.
+        network: In eval mode, and in 16 bits where the files are.
         library: "timm" or "transformers".
         sha256: The hash of each file that decides what the model does, by its name.
     """
@@ -83,17 +84,14 @@ class HubModel:
                 "them: a cleaned copy will not have these keys.",
                 stacklevel=3,
             )
+        narrow_like(self.network, stored.values())
         del shards, stored, used
-        self._loaded_back(self._shards())  # Now, rather than after hours of work.
-
-    def round_to_stored(self) -> None:
-        """Round the network's weights as `save` will, so that what is scored is what is saved."""
-        self.network.load_state_dict(self._loaded_back(self._shards()))
+        self._check_loads_back(self._shards())  # Now, rather than after hours of work.
 
     def save(self, folder: Path) -> None:
         """Write the network's present weights. Other weights and code are not copied."""
         shards = self._shards()
-        self._loaded_back(shards)
+        self._check_loads_back(shards)
         with _replacing(Path(folder)) as partial:
             for name, tensors in shards.items():
                 _write(partial / name, tensors)
@@ -118,19 +116,18 @@ class HubModel:
             for name, dtypes in self._layout.items()
         }
 
-    def _loaded_back(self, shards: Shards) -> dict[str, Tensor]:
-        """What the library makes of `shards`, which must be the network but for rounding."""
+    def _check_loads_back(self, shards: Shards) -> None:
+        """What the library makes of `shards` must be the network but for rounding."""
         with _explaining(self.folder), torch.random.fork_rng([]):
             loaded = self._library.build(_merged(shards)).state_dict()
         dtypes = {dtype for dtype in _merged(self._layout).values() if dtype.is_floating_point}
         for key, value in self.network.state_dict().items():
-            roundings = (value.cpu().to(dtype).to(value.dtype) for dtype in (value.dtype, *dtypes))
+            roundings = (value.cpu().to(dtype).float() for dtype in dtypes)
             if value.is_floating_point() and not any(map(loaded[key].equal, roundings)):
                 raise InputError(
                     f"{self.library} changes {key} as it loads {self.folder}, so a cleaned copy "
                     f"would not load back: save the model anew with {self.library}, and give that."
                 )
-        return loaded
 
 
 def _merged(shards: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
