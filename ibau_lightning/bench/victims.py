@@ -136,7 +136,7 @@ class Catalogue:
         }
         normalisation = {key: entry[key] for key in ("mean", "std") if key in entry}
         train = normalisation | section(entry.get("train"), f"{where}.train")
-        schedule = {key: train.pop(key) for key in ("steps", "seed") if key in train}
+        schedule: dict[str, Any] = {k: train.pop(k) for k in ("steps", "seed") if k in train}
         training = Spec(_Training, schedule, f"{where}.train").build() if "train" in entry else None
         cached = self._out / "victims" / f"{name}-{digest(model, data, schedule, train)}.pt"
         weights = _path(entry.get("weights")) or cached
