@@ -365,7 +365,7 @@ def test_an_earlier_defaults_cell_is_kept_under_another_name(release, monkeypatc
             assert (stored[then] | {"defense": now}).items() <= rows[now].items()
 
 
-def test_results_become_one_table_and_its_plot():
+def test_results_become_one_table_and_its_plot(capsys):
     Path("a.csv").write_text(
         "attack,defense,acc_before,asr_before,acc,asr,asr_1,asr_floor,seconds,plain_passes,outcome\n"
         "x,ibau,0.9,1,0.89,0.1,0.3,0.02,5,2,completed\n"
@@ -375,7 +375,8 @@ def test_results_become_one_table_and_its_plot():
         "attack,defense,acc_before,acc,seconds,outcome,note\n"
         "y,nad,0.8,0.801,1500,no_trigger_found,cut\nx,nad,,,,failed,cut\n"
     )
-    text = table(["a.csv", "b.csv"], "out")
+    assert main(["table", "--results", "a.csv", "b.csv", "--out=out"]) == 0
+    text = capsys.readouterr().out
     assert text.splitlines()[2:] == [
         "| before: ACC / ASR | 90.0 / 100.0 | 80.0 |  |  |",
         "| honest ASR | 2.0 |  |  |  |",

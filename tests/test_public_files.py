@@ -11,6 +11,7 @@ import yaml
 
 from ibau_lightning import InputError
 from ibau_lightning.bench.runner import bench, fetch
+from ibau_lightning.cli.main import main
 from tests.helpers import TinyNet
 
 CONTENT = b"weights"
@@ -56,7 +57,8 @@ def write_plan(*lines):
 def test_only_what_is_named_is_fetched_and_only_once(server):
     write_plan(f"public/a.pt,{DIGEST},{server.url}/a", f"unused.pt,{DIGEST},{server.url}/unused")
     assert fetch("plan.yaml", ["blend"]) == []
-    assert fetch("plan.yaml") == fetch("plan.yaml") == [Path("public/a.pt")]
+    assert main(["fetch", "--config=plan.yaml"]) == 0
+    assert fetch("plan.yaml") == [Path("public/a.pt")]
     assert Path("public/a.pt").read_bytes() == CONTENT and server.asked == ["/a"]
 
 
