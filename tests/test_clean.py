@@ -1,4 +1,5 @@
 import copy
+import errno
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, InputError, aud
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.evidence import examination
 from ibau_lightning.files import atomic_path, write_json
+from ibau_lightning.workflows.out_folder import OutFolder
 from tests.helpers import SHORT_DEFENCE, TinyNet, as_bytes, loader, same, save_folders
 
 QUICK = {"out": "out", "defense_args": SHORT_DEFENCE, "progress": False, "accelerator": "cpu"}
@@ -178,6 +180,27 @@ def test_the_same_call_resumes_after_ctrl_c(victim, clean_bytes, short_scan, mon
     assert same(victim.state_dict(), before)
     report = clean(victim, data=data, **QUICK, images_per_pass=500)
     assert steps == [0, 1, 2, 3, 2, 3] and report["outcome"] == "completed"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_releases_run_is_judged_by_its_checkpoint_each_time(version):
+    write_json(Path("out/run.json"), {"format_version": version, "unfinished": "old defaults"})
+    Path("out/last.ckpt").touch()
+    with pytest.raises(InputError, match="other inputs"):
+        OutFolder("out").begin({"settings": {}}, fits=lambda _: False)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="earlier release"):
+            assert OutFolder("out").begin({"settings": {}}, fits=lambda _: True).exists()
+
+
+def test_a_full_disk_is_named(files, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="disk is full"):
+        clean(**files, **QUICK)
+    assert not list(Path("out").iterdir())
 
 
 def test_the_effort_and_the_budget_reach_the_defence(files, monkeypatch):
