@@ -20,10 +20,12 @@ def score(
     attacks: Sequence[Attack],
     num_classes: int,
     device: torch.device,
+    answers: list[Tensor] | None = None,
 ) -> dict[str, float]:
     """`acc`, and with attacks their mean `asr`, `asr_paper` and `ra`; with several, `asr_0` on.
 
     Under DDP each rank gives its own share of the batches, and all get the whole result.
+    `answers` collects the classes that the clean images are given.
     """
     accuracy = CleanAccuracy().to(device)
     tallies: list[dict[str, Metric]] = [
@@ -35,7 +37,10 @@ def score(
         for _ in attacks
     ]
     for pixels, labels in batches:
-        accuracy.update(network(pixels.to(device)), labels.to(device))
+        answer = network(pixels.to(device)).argmax(1)
+        accuracy.update(answer, labels.to(device))
+        if answers is not None:
+            answers.append(answer)
         for attack, tally in zip(attacks, tallies, strict=True):
             chosen = attack.applies_to(labels)
             if chosen.any():

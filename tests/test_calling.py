@@ -60,9 +60,11 @@ def test_clean_takes_a_half_model_in_inference_mode_and_scores_each_state_once(
     victim, few, short_scan, monkeypatch
 ):
     calls = []
-    for owner, name in ((held_out, "score"), (Pool, "gather")):
+    for owner, name in ((held_out, "measure"), (Pool, "gather")):
         real = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *a, n=name, f=real: calls.append(n) or f(*a))
+        monkeypatch.setattr(
+            owner, name, lambda *a, n=name, f=real, **k: calls.append(n) or f(*a, **k)
+        )
     with torch.inference_mode():
         half = copy.deepcopy(victim).half()
         report = clean(half, data=few, **QUICK)
@@ -70,7 +72,7 @@ def test_clean_takes_a_half_model_in_inference_mode_and_scores_each_state_once(
     assert half.classifier.weight.dtype == torch.float16
     assert same(torch.load("out/cleaned.pt"), half.state_dict())
     # Before, after each of two rounds, and once the weights are rounded again.
-    assert calls == ["gather"] + ["score"] * 4
+    assert calls == ["gather"] + ["measure"] * 4
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -145,7 +145,7 @@ def interrupt(*args, **options):
 
 
 @pytest.mark.parametrize("command", [audit, clean])
-@pytest.mark.parametrize("during", ["intake.fitting.check_start", "workflows.held_out.score"])
+@pytest.mark.parametrize("during", ["intake.fitting.check_start", "workflows.held_out.measure"])
 def test_an_interrupted_overwrite_leaves_no_earlier_result(files, monkeypatch, command, during):
     earlier = ["report.json", "report.html"]
     earlier += ["cleaned.pt", "last.ckpt", "model/config.json"] * (command is clean)

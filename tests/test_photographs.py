@@ -138,7 +138,7 @@ def test_photographs_never_load_at_their_own_size():
     Path("d").mkdir()
     ramp.save("d/ramp.jpg")
     for data in ("d", [ramp], [np.array(ramp.resize((800, 600)))]):
-        with pytest.warns(UserWarning, match="shrunk to 224"):
+        with pytest.warns(UserWarning, match="brought to 224"):
             pixels = UserData(any_size(), None, None).read(data).pool.pixels(slice(None))
         expected = torch.linspace(0, 1, 224)[:, None].expand(1, 3, -1, 224)
         torch.testing.assert_close(pixels, expected, atol=0.02, rtol=0)

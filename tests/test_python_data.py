@@ -120,6 +120,12 @@ def test_pictures_of_mixed_sizes_and_modes():
         assert found.sha256() == expected
 
 
+def test_pictures_without_a_usual_size_get_a_middle_one():
+    with pytest.warns(UserWarning, match="brought to 16 pixels"):
+        found = both_ways(lambda: [PICTURES[0].resize((side, 20)) for side in range(12, 21)])
+    assert {each.levels.shape for each in found} == {(9, 3, 16, 16)}
+
+
 def test_a_dataset_is_read_once_and_only_as_far_as_is_needed(monkeypatch):
     rows, reader = ByIndex(pairs(PICTURES, NAMES)), UserData(Classifier(TinyNet(3, 3)), None, None)
     opened = UserData(Classifier(TinyNet(3, 3)), None, (17, 17)).read(rows)
@@ -141,6 +147,8 @@ def test_an_endless_loader_of_new_images_ends(monkeypatch):
     [
         (3, "int, which cannot be read"),
         ([], "empty"),
+        (DataLoader(PICTURES, 2), "give its Dataset"),
+        (DataLoader([IMAGES[0], IMAGES[1, :, :9]], 2), "give its Dataset"),
         (["a.png"], "a str, not one tensor"),
         ([{"image": PICTURES[0], "label_a": 0, "label_b": 1}], "name two of them"),
         (pairs(PICTURES[:2], NAMES[:2]), "2 classes and the network has 3"),

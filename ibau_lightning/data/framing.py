@@ -13,7 +13,6 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ibau_lightning.data.pictures import from_pil, is_deep, resized
-from ibau_lightning.errors import InputError
 from ibau_lightning.models import CifarResNet, PreActResNet18, SmallResNet, SmallVGG, WideResNet
 from ibau_lightning.models.classifier import declared_side
 
@@ -99,16 +98,13 @@ def size_for(network: nn.Module, sizes: Sequence[Size], shrink: bool = True) -> 
         return usual
     if native:
         return native, native
-    if not photographs:
-        raise InputError(
-            "The pictures have no usual size: give the network's image_size, or resize them."
-        )
+    size = _PHOTOGRAPHS if photographs else (round(median(map(min, sizes))),) * 2
     warnings.warn(
-        "The network does not say what size it takes, so the pictures are shrunk to "
-        f"{_PHOTOGRAPHS[0]} pixels a side. If it was trained on another size, give image_size.",
+        "The network does not say what size it takes, so the pictures are brought to "
+        f"{size[0]} pixels a side. If it was trained on another size, give image_size.",
         stacklevel=2,
     )
-    return _PHOTOGRAPHS
+    return size
 
 
 def white_of(brightest: Iterable[float]) -> float:

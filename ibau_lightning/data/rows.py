@@ -66,7 +66,9 @@ class Rows:
         self.reach = FAIR_REACH if self.shuffled else math.inf
         batched = isinstance(source, DataLoader) and source.batch_sampler is not None
         self._single = False if batched else None
-        self._rest = (part for item in self._items(source) for part in self._parts(item))
+        self._rest = (
+            part for item in _blaming_collation(self._items(source)) for part in self._parts(item)
+        )
         self._first: list[_Part] = []
         self.sizes: list[Size] = []
         for part in self._rest:
@@ -181,6 +183,18 @@ class Rows:
         if not isinstance(label, str):
             return label
         return self.names.setdefault(composed(trimmed(label)), _FIRST_NAME + len(self.names))
+
+
+def _blaming_collation(items: Iterable[Any]) -> Iterator[Any]:
+    try:
+        yield from items
+    except (TypeError, RuntimeError) as error:
+        if "default_collate" not in str(error) and "stack expects each tensor" not in str(error):
+            raise
+        raise InputError(
+            "The loader cannot stack its rows, which are pictures or differ in size: give its "
+            "Dataset in its place, or give it collate_fn=list."
+        ) from error
 
 
 def _framed(pixels: Tensor, framing: Framing) -> Tensor:
