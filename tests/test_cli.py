@@ -8,12 +8,14 @@ import pkgutil
 import subprocess
 import sys
 import threading
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
+from rich.console import Console
 
 from ibau_lightning import InputError, clean
 from ibau_lightning.cli import commands
@@ -382,3 +384,21 @@ def test_the_effort_and_its_settings_have_types():
     arguments = parse_options(clean, [*CLEAN[1:], *options], judged_like=clean)
     names = ("effort", "accuracy_budget", "images_per_pass", "target")
     assert [arguments[name] for name in names] == ["quick", 0.01, 4, "next"]
+
+
+@pytest.mark.parametrize(
+    ("label", "labelled", "first_row", "style"),
+    [("Nothing found", True, "ACC", "1"), ("Something stands out", False, "agreement", "1;33")],
+)
+def test_the_two_kinds_of_caution_differ_at_a_glance(
+    label, labelled, first_row, style, monkeypatch, capsys
+):
+    found = {"acc": 0.9, "suspicion": 0.5, "evidence": "none"}
+    found |= {"suspected_targets": [], "suspected_untargeted": False}
+    verdict = {"level": "caution", "label": label, "headline": "H", "explanation": "E"}
+    report = {"before": found, "verdict": verdict | {"advice": "A"}, "outcome": "completed"}
+    monkeypatch.setattr(commands, "Console", partial(Console, color_system="standard"))
+    assert commands._show(report | {"labelled": labelled, "notes": []}, "out") == 0
+    printed = capsys.readouterr().out
+    assert f"[{style}m{label} (caution): H" in printed and "Next: A" in printed
+    assert first_row in printed and ("ACC" in printed) == labelled

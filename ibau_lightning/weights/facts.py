@@ -92,11 +92,12 @@ def image_processor(source: Any, config: Any) -> Any:
 
 
 def transformers_facts(network: Any, processor: Any) -> ModelFacts:
-    labels = [str(network.config.id2label.get(i, i)) for i in range(network.config.num_labels)]
+    named = network.config.id2label or {}
+    labels = [str(named.get(i, f"LABEL_{i}")) for i in range(network.config.num_labels)]
     unnamed = all(label == f"LABEL_{index}" for index, label in enumerate(labels))
     vision = getattr(network.config, "vision_config", network.config)
     side, channels = getattr(vision, "image_size", None), getattr(vision, "num_channels", 3)
-    facts = {
+    facts: dict[str, Any] = {
         "image_size": (side, side) if isinstance(side, int) else side and tuple(side),
         "channels": channels,
     }
@@ -167,7 +168,10 @@ def _imagenet(count: int) -> dict[str, str]:
     from timm.data import ImageNetInfo, infer_imagenet_subset
 
     subset = infer_imagenet_subset({"num_classes": count})
-    return dict(ImageNetInfo(subset).label_descriptions(as_dict=True)) if subset else {}
+    if not subset:
+        return {}
+    info = ImageNetInfo(subset)
+    return {name: info.label_name_to_description(name) for name in info.label_names()}
 
 
 def _wordnet_ids(labels: Sequence[str]) -> list[str]:

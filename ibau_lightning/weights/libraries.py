@@ -74,7 +74,7 @@ class Timm(Library):
             {key.removeprefix(self._prefix): value for key, value in tensors.items()}
         )
         source = {"state_dict": state, "source": None, "file": None, "custom_load": False}
-        network = timm.create_model(
+        network: Any = timm.create_model(
             f"local-dir:{self.folder}", pretrained=True, pretrained_cfg_overlay=source
         )
         network.pretrained_cfg.pop("state_dict")
@@ -137,7 +137,7 @@ class Transformers(Library):
                 "image classifier, and code that comes with a model is never run: build the "
                 "network yourself, and give its file as weights."
             )
-        kinds = CLASSIFIERS[CONFIG_MAPPING[family]]
+        kinds: Any = CLASSIFIERS[CONFIG_MAPPING[family]]
         kinds = kinds if isinstance(kinds, tuple | list) else (kinds,)
         named = [
             kind for kind in kinds if kind.__name__ in (self.config.get("architectures") or ())

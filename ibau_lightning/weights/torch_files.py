@@ -99,7 +99,7 @@ class _Archive:
     @cached_property
     def _second_reader(self) -> Any:
         self._file.seek(0)
-        reader = torch._C.PyTorchFileReader(self._file)
+        reader: Any = torch._C.PyTorchFileReader(self._file)
         _check_record(reader, "data.pkl", self.pickle)
         if "byteorder" in self._entries or reader.has_record("byteorder"):
             _check_record(reader, "byteorder", self._order.encode())
