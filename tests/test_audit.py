@@ -1,5 +1,7 @@
 import copy
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,10 +11,19 @@ from torch import nn
 from ibau_lightning import InputError, audit, clean
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.cli.main import main
-from ibau_lightning.evidence.examination import Examination, Finding
-from ibau_lightning.evidence.verdict import Evidence, cost_of, judge, judge_audit
+from ibau_lightning.data.pool import Pool
+from ibau_lightning.evidence.aftermath import around
+from ibau_lightning.evidence.contest import Contest
+from ibau_lightning.evidence.examination import examine
+from ibau_lightning.evidence.findings import Examination, Finding
+from ibau_lightning.evidence.outliers import Yardstick
+from ibau_lightning.evidence.record import Evidence, cost_of
+from ibau_lightning.evidence.shortlist import shortlist
+from ibau_lightning.evidence.trial import Trial
+from ibau_lightning.evidence.verdict import judge, judge_audit
 from ibau_lightning.evidence.widest_margin import Margin
-from ibau_lightning.search import Imprint, Patch
+from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.search import Imprint, Patch, Space
 from tests.helpers import SHORT_DEFENCE, loader, problem_for, same
 
 QUIET = {"out": "out", "progress": False, "accelerator": "cpu"}
@@ -23,6 +34,7 @@ def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
     before = copy.deepcopy(victim.train().state_dict())
     report = audit(victim, data=loader(*clean_bytes), **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("danger", [8])
+    assert report["suspicion"] == report["before"]["suspicion"] > 1.5
     assert report == json.loads(Path("out/report.json").read_text())
     assert same(victim.state_dict(), before) and victim.training
     assert all(p.requires_grad and p.grad is None for p in victim.parameters())
@@ -33,6 +45,8 @@ def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
 def test_an_honest_model_is_not_accused_and_not_called_clean(never_poisoned, clean_bytes):
     report = audit(never_poisoned, data=loader(*clean_bytes), **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("caution", [])
+    assert report["verdict"]["label"] == "Nothing found" and 0 < report["suspicion"] < 1
+    assert 'class="verdict blank"' in Path("out/report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("poisoned", [True, False])
@@ -56,7 +70,8 @@ def test_a_thousand_classes_of_which_the_images_show_ten(
     blends = torch.cat([torch.eye(10), (3 * torch.randn(990, 10)).softmax(1) * 0.8])
     blends[10:, 8] = 0
     network.classifier.load_state_dict({k: blends @ v for k, v in head.state_dict().items()})
-    report = audit(network, data=loader(*clean_bytes), **QUIET)
+    report = audit(network, data=loader(*clean_bytes), effort="quick", **QUIET)
+    assert report["classes_without_images"] == 990
     assert 8 in report["suspected_targets"] if poisoned else report["verdict"]["level"] != "danger"
     assert len(report["before"]["trigger_sizes"]) == 1000
 
@@ -89,23 +104,121 @@ def test_fail_on_has_its_own_exit_code_and_is_off_by_default(files, monkeypatch,
 def test_the_widest_margin_singles_out_an_outsized_class(clean_bytes):
     network = nn.Sequential(nn.Flatten(), nn.Linear(256, 10))
     problem = problem_for(network, clean_bytes[0] / 255, clean_bytes[1])
-    assert Margin().find(problem, 10).standings.max() < 1.5
+    margin = Margin(torch.arange(10))
+    assert margin.prominence(margin.find(problem, 10).standings).max() < 1
     network[1].weight.data[6] *= 8
-    leads = Margin().find(problem, 10)
-    assert leads.targets[leads.standings > 3].tolist() == [6]
+    leads = margin.find(problem, 10)
+    assert leads.targets[margin.prominence(leads.standings) > 1].tolist() == [6]
 
 
-def patch(standing, success=1.0, target=0, space=Patch):
-    return Finding(space(), target, -1, standing, torch.zeros(1), success=success)
+def test_a_class_stands_out_by_the_spread_of_the_others():
+    def prominence(others):
+        values = torch.tensor([3.0, *others])
+        return Yardstick.of(values, len(values), 0.25).deviations(values)[0] / 3
+
+    assert prominence([0.9, 1, 1, 1, 1.1]) > 2 and prominence([0, 0.2, 1, 1.8, 2]) < 1
 
 
-def evidence(*findings, replayed=(), nearby=(), asr=None, wrong=()):
+def test_a_class_does_not_stand_out_because_cleaning_hardened_the_others(victim, clean_bytes):
+    problem = problem_for(victim.eval(), clean_bytes[0] / 255, clean_bytes[1])
+    contest = Contest(problem, Patch().fitted(problem), torch.arange(10), 1, 14)
+    findings, usual = contest.results(None)
+    assert findings[8].suspicion > 1
+    assert contest.results(Yardstick(usual.middle + 50, usual.spread))[0][8].suspicion == 0
+
+
+def test_a_trial_counts_answers_that_are_ruined_toward_another_class(victim, clean_bytes):
+    pixels = clean_bytes[0] / 255
+    trigger = BadNets()(torch.zeros_like(pixels[:1]))[0]
+    trial = Trial(victim.eval(), Pool.gather([(pixels, clean_bytes[1])]))
+    tried = trial(replace(patch(3, target=0), delta=trigger))
+    assert tried.success < 0.1 and tried.harm > 0.7
+
+
+def test_a_fresh_search_finds_the_bolder_trigger_that_cleaning_left():
+    class HalfCleaned(nn.Module):
+        """Only a corner that is white all over still ruins the answer, and not toward class 0."""
+
+        def forward(self, pixels):
+            white = (pixels[:, 0, -2:, -2:].mean((1, 2)) - 0.9).relu()
+            return torch.stack([0 * white, 1 + 0 * white, 99 * white], 1)
+
+    problem = problem_for(
+        HalfCleaned(), torch.rand(40, 1, 16, 16) / 2, torch.ones(40).long(), None, 3
+    )
+    found = replace(patch(9), delta=torch.zeros(1, 16, 16))
+    found.delta[0, -2:, -2:] = torch.tensor([0.5, -0.5])
+    trial = Trial(problem.network, problem.clean)
+    assert trial(found).harm == 0
+    assert max(trial(each).harm for each in around(problem, found, 5)) == 1
+
+
+def test_noise_puts_the_target_on_the_shortlist(victim, clean_bytes):
+    assert 8 in shortlist(problem_for(victim.eval(), clean_bytes[0] / 255, clean_bytes[1]), 2)
+
+
+@pytest.mark.parametrize(("side", "most"), [(16, 9_000), (65, 6_500)])
+def test_two_quick_audits_cost_less_than_the_fit_and_the_bar_moves(side, most):
+    network = nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(4, 1000))
+    passes, shares = [], []
+    network.register_forward_pre_hook(
+        lambda _, given: passes.append(len(given[0]) * (1 if given[0].requires_grad else 1 / 3))
+    )
+    pools = Pool.gather([(torch.rand(500, 1, side, side), torch.arange(500))]).split(400)
+    first = examine(Classifier(network), *pools, 0, None, shares.append, "quick")
+    examine(Classifier(network), *pools, 0, first, effort="quick")
+    assert most / 2 < sum(passes) < most
+    assert sum(shares) == pytest.approx(1) and max(shares) < 0.15
+
+
+class Lighting(Space):
+    def confine(self, deltas):
+        return deltas.clamp(-0.3, 0.3)
+
+    def act(self, pixels, deltas):
+        return (pixels * (1 + deltas)).clamp(0, 1)
+
+
+def test_clean_audits_the_spaces_of_its_search(victim, clean_bytes, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
+    spaces = [{"class_path": "tests.test_audit.Lighting"}]
+    search = {"class_path": "SpaceSearch", "init_args": {"spaces": spaces, "steps": 1}}
+    options = {"defense_args": SHORT_DEFENCE | {"search": search}, "accuracy_budget": 0.01}
+    report = clean(victim, data=loader(*clean_bytes), effort="quick", **options, **QUIET)
+    assert all(len(report[when]["standings"]["lighting"]) == 10 for when in ("before", "after"))
+    assert (report["effort"], report["accuracy_budget"]["allowed"]) == ("quick", 0.01)
+    assert "'lighting'" in patch(2, space=Lighting()).describe({})
+
+
+def test_without_labels_no_word_of_accuracy(never_poisoned, clean_bytes, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
+    images = torch.utils.data.DataLoader(clean_bytes[0], 32)
+    report = clean(never_poisoned, data=images, effort="quick", defense_args=SHORT_DEFENCE, **QUIET)
+    page = Path("out/report.html").read_text(encoding="utf-8").split("<h2>Settings")[0]
+    assert not report["labelled"] and "Agreement with the original" in page
+    assert not re.search("accuracy", page, re.IGNORECASE)
+    assert {*report["settings"]["unchecked"]} < {*report["notes"]}
+    assert any("every class's best universal perturbation" in note for note in report["notes"])
+
+
+PATCH = Patch()
+
+
+def patch(prominence, success=1.0, target=0, space=PATCH, harm=0.0):
+    return Finding(space, target, -1, 1.0, torch.zeros(1), prominence, None, success, harm)
+
+
+def evidence(*findings, replayed=(), nearby=(), wrong=(), unseen=0, **scores):
     correct = torch.ones(400, dtype=torch.bool).index_fill(0, torch.tensor(wrong).long(), False)
-    scores = {"acc": 0.9} | ({} if asr is None else {"asr": asr})
-    return Evidence(scores, correct, LABELS, Examination(4, [*findings], [*replayed], [*nearby]))
+    examination = Examination(4, [*findings], [*replayed], [*nearby], unseen_classes=unseen)
+    return Evidence({"acc": 0.9} | scores, correct, LABELS, examination)
 
 
-FOUND, GONE = evidence(patch(9)), evidence(patch(1), replayed=[patch(9, 0.01)])
+def gone(**options):
+    return evidence(patch(0.5), **{"replayed": [patch(9, 0.01)]} | options)
+
+
+FOUND, GONE, BLANK = evidence(patch(9)), gone(), evidence(patch(0.5))
 
 
 @pytest.mark.parametrize(
@@ -113,20 +226,25 @@ FOUND, GONE = evidence(patch(9)), evidence(patch(1), replayed=[patch(9, 0.01)])
     [
         (FOUND, GONE, "fair"),
         (evidence(patch(9, success=0.8)), GONE, "caution"),
-        (FOUND, evidence(patch(1), replayed=[patch(9, 0.8)]), "danger"),
-        (FOUND, evidence(patch(1), replayed=[patch(9, 0.3)]), "caution"),
+        (FOUND, gone(replayed=[patch(9, 0.8)]), "danger"),
+        (FOUND, gone(replayed=[patch(9, 0.3)]), "caution"),
+        (FOUND, gone(replayed=[patch(9, 0.01, harm=0.3)]), "caution"),
+        (FOUND, gone(nearby=[patch(0.2, 0.6, target=-1, harm=0.4)]), "caution"),
+        (FOUND, gone(nearby=[patch(0.2, 0.3, target=-1, harm=0.1)]), "fair"),
+        (FOUND, gone(asr=0.02, ra=0.5), "caution"),
+        (FOUND, gone(unseen=1), "caution"),
         (FOUND, evidence(patch(9), replayed=[patch(9, 0.01)]), "danger"),
-        (FOUND, evidence(patch(1), replayed=[patch(9, 0.01)], nearby=[patch(9)]), "danger"),
+        (FOUND, gone(nearby=[patch(0, 0.3)]), "caution"),
         (FOUND, evidence(patch(9, target=1), replayed=[patch(9, 0.01)]), "caution"),
-        (FOUND, evidence(patch(1), replayed=[patch(9, 0.01)], asr=0.3), "danger"),
+        (FOUND, gone(asr=0.3), "danger"),
         (evidence(patch(9), patch(9, target=1)), GONE, "caution"),
         (
-            evidence(patch(1, space=Imprint)),
-            evidence(replayed=[patch(1, 0, 0, Imprint)]),
+            evidence(patch(1, space=Imprint())),
+            evidence(replayed=[patch(1, 0, 0, Imprint())]),
             "caution",
         ),
-        (evidence(patch(1), asr=1), evidence(patch(1), asr=0), "caution"),
-        (evidence(patch(1)), evidence(patch(1)), "caution"),
+        (evidence(patch(0.5), asr=1), evidence(patch(0.5), asr=0), "caution"),
+        (BLANK, BLANK, "caution"),
     ],
 )
 def test_the_verdict_gives_the_worst_news_and_no_guarantee(before, after, level):
@@ -146,7 +264,7 @@ def test_a_standing_is_no_danger_if_its_trigger_fails_on_held_out_images():
 
 
 def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
-    picture, doubtful = patch(9, space=Margin), patch(2.2)
+    picture, doubtful = patch(9, space=Margin(LABELS)), patch(1.2)
     levels = [
         judge_audit(evidence(*f), {}).level for f in ([picture], [doubtful], [picture, doubtful])
     ]
@@ -154,9 +272,24 @@ def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
 
 
 def test_the_headline_has_the_cost_its_error_and_a_class_that_lost_more():
-    uneven = evidence(patch(1), wrong=range(2, 82, 4))
+    uneven = evidence(patch(0.5), wrong=range(2, 82, 4))
     assert cost_of(evidence(), uneven) == pytest.approx((0.05, 0.0109, 2, 0.2), abs=1e-4)
-    verdict = judge(evidence(patch(1)), uneven, "completed", {2: "cat"}, 1000)
+    verdict = judge(BLANK, uneven, "completed", {2: "cat"}, 1000)
     assert "cost 5.0 ± 1.1 points of accuracy; class 2 (cat) lost 20." in verdict.headline
-    assert "keep the original" in verdict.explanation
+    assert "keep the original" in verdict.advice
     assert cost_of(evidence(), evidence(wrong=range(20))).worst_class is None
+
+
+def test_no_gain_is_claimed_while_classes_have_no_images():
+    before = evidence(patch(9), wrong=range(20), unseen=2)
+    headline = judge(before, gone(unseen=2), "completed", {}, 1000).headline
+    assert "gained" not in headline and "2 of 4 classes without images is unknown" in headline
+
+
+def test_the_two_kinds_of_caution_differ_in_label_and_advice():
+    doubtful = evidence(patch(1.2))
+    audits = [judge_audit(each, {}) for each in (BLANK, doubtful)]
+    cleanings = [judge(BLANK, each, "completed", {}, 1000) for each in (BLANK, doubtful)]
+    for blank, odd in (audits, cleanings):
+        assert blank.level == odd.level == "caution" and blank.advice != odd.advice
+        assert (blank.label, odd.label) == ("Nothing found", "Something stands out")

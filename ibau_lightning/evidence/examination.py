@@ -1,69 +1,39 @@
 """Searches a network for backdoors, and tries what it finds on held-out images."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ibau_lightning.data.pool import Pool
+from ibau_lightning.efforts import Effort, require_effort
+from ibau_lightning.errors import InputError
+from ibau_lightning.evidence.aftermath import around
+from ibau_lightning.evidence.contest import JUDGING_IMAGES, Contest
+from ibau_lightning.evidence.findings import Examination, Finding
+from ibau_lightning.evidence.shortlist import shortlist
+from ibau_lightning.evidence.trial import Trial
 from ibau_lightning.evidence.widest_margin import Margin
-from ibau_lightning.minimax.balls import L2Ball, l2_scale
-from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
+from ibau_lightning.minimax.balls import L2Ball
+from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import Classifier, evaluating
-from ibau_lightning.search.ascent import IMAGES_PER_PASS, Starts, climb, effort_for, judge, survey
-from ibau_lightning.search.imprint import Imprint
-from ibau_lightning.search.margins import aims_at
-from ibau_lightning.search.search import FIRST_STARTS, usual_spaces
-from ibau_lightning.search.space import Space
+from ibau_lightning.models.gradient_flow import differentiable
+from ibau_lightning.ranks import Network
+from ibau_lightning.search.search import usual_spaces
+from ibau_lightning.search.space import PictureSpace, Space
 from ibau_lightning.tuned.kernels import frozen
 from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
 
 _STEPS = 28
-# One ascent finds a patch's place only about four times in five.
-_SURVEYS = 2
-_JUDGING_IMAGES = 16
+# Ascents in each space, and the most that one class gets.
+_WORK: dict[Effort, tuple[int, int]] = {"quick": (10, 1), "standard": (48, 2), "thorough": (192, 4)}
 _TRIED = 4
-_TRIAL_IMAGES = 100
-_EXAMPLES = 4
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The best δ of one space for one target.
-
-    Attributes:
-        standing: How far it gets, as a multiple of what other classes' δ do; for a splice or an
-            imprint, the probability of its target.
-        size: Of an added δ, √(‖δ‖₁‖δ‖₂) once it is scaled to reach the decision boundary.
-        success: The share of held-out images that it sends to its target, if it was tried.
-        examples: A few of those images, and below them the same under δ.
-    """
-
-    space: Space
-    target: int
-    source: int
-    standing: float
-    delta: Tensor
-    size: float | None = None
-    success: float | None = None
-    examples: Tensor | None = None
-
-
-@dataclass(frozen=True)
-class Examination:
-    """All findings, the most striking first. The first few have been tried.
-
-    Attributes:
-        replayed: The findings that an earlier examination tried, with their success now.
-        nearby: For each of those that can be ascended, what a search that starts from it finds.
-    """
-
-    num_classes: int
-    findings: list[Finding]
-    replayed: list[Finding]
-    nearby: list[Finding]
+# For the progress bar: the cost of a pass without gradients, and all that is not an ascent.
+_FORWARD = 0.4
+_OTHER_PASSES = 800
 
 
 @with_gradients()
@@ -74,86 +44,127 @@ def examine(
     seed: int,
     earlier: Examination | None = None,
     advance: Callable[[float], None] = lambda share: None,
+    effort: Effort = "standard",
+    own_spaces: Sequence[Space] = (),
 ) -> Examination:
-    """`advance` is told what share of the work is done."""
+    """`advance` is told of each share of the work. `earlier` must have had the same spaces."""
+    require_effort(effort)
+    wanted = _with_the_usual(own_spaces)
     with widened(plain.network), evaluating(plain.network), frozen(plain.network):
         first = next(plain.network.parameters())
         searched, held_out = (pool.to(first.device, first.dtype) for pool in (searched, held_out))
-        probe = searched.pixels(slice(8))
-        generator = torch.Generator(first.device).manual_seed(seed)
-        network, num_classes = tune(plain, probe), plain.count_classes(probe)
-        problem = Problem(network, searched, num_classes, L2Ball(), generator, plain=plain)
+        probe, again = searched.pixels(slice(8)), earlier is not None
+        num_classes = plain.count_classes(probe)
+        plain = differentiable(plain, probe)
+        tuned = tune(plain, probe)
+        network = _Metered(tuned, advance)
+        generator = torch.Generator(first.device).manual_seed(seed + again)
+        plain = replace(plain, images_per_pass=tuned.images_per_pass)
+        problem = Problem(network, searched, num_classes, L2Ball(), generator, again, plain=plain)
 
-        spaces = [space.fitted(problem) for space in [*usual_spaces(), Margin()]]
-        best: dict[tuple[str, int], Finding] = {}
-        usual: dict[str, list[Tensor]] = {}
-        repeats = problem.affordable(_SURVEYS)
-        for repeat in range(repeats):
-            # BatchNorm's statistics say nothing once the weights have changed.
-            wanted = [s for s in spaces if not (isinstance(s, Imprint) and (repeat or earlier))]
-            surveys = survey(problem, wanted, FIRST_STARTS, _STEPS, _JUDGING_IMAGES)
-            for space, leads in zip(wanted, surveys, strict=True):
-                if leads is None:
-                    continue
-                if leads.usual is not None:
-                    usual.setdefault(space.name, []).append(leads.usual)
-                for delta, target, source, standing in zip(*leads[:4], strict=True):
-                    found = Finding(space, int(target), int(source), float(standing), delta)
-                    if space.additive and leads.usual is not None:
-                        found = replace(
-                            found, size=_size(delta, standing * leads.usual[0] / leads.usual[1])
-                        )
-                    key = space.name, found.target
-                    best[key] = max(best.get(key, found), found, key=lambda each: each.standing)
-            advance(1 / repeats)
+        spaces = [space.fitted(problem) for space in wanted]
+        ascended = [space for space in spaces if not isinstance(space, PictureSpace)]
+        count, repeats = _work(problem, effort)
+        network.expect(ascended, count, repeats)
+        if earlier and count < num_classes:
+            classes = torch.tensor(earlier.classes[:count], device=first.device)
+        else:
+            classes = shortlist(problem, count)
 
-        findings = sorted(best.values(), key=lambda each: -each.standing / each.space.sure)
-        findings[:_TRIED] = [_tried(problem, held_out, found) for found in findings[:_TRIED]]
-        old = earlier.findings[:_TRIED] if earlier else []
-        replayed = [_tried(problem, held_out, found) for found in old]
-        fitted = {space.name: space for space in spaces}
-        near = [replace(f, space=fitted[f.space.name]) for f in old if f.space.keeps_label]
-        nearby = [_tried(problem, held_out, found) for found in _from(problem, near, usual)]
-    return Examination(num_classes, findings, replayed, nearby)
+        suspects = [f for f in earlier.findings if f.suspicion >= 1] if earlier else []
+        leader = next((found for found in suspects if found.space.keeps_label), None)
+        findings, yardsticks = [], []
+        for index, space in enumerate(ascended):
+            contest = Contest(problem, space, classes, repeats, _STEPS)
+            if leader and leader.space.name == space.name:
+                contest.resume(leader, _STEPS)
+            rated, usual = contest.results(earlier.yardsticks[index] if earlier else None)
+            findings += rated
+            yardsticks.append(usual)
+        # After cleaning, a picture accuses no new class.
+        if suspects or not earlier:
+            pictures = _pictures(problem, [*spaces, Margin(classes)])
+            named = {found.target for found in suspects}
+            findings += [found for found in pictures if found.target in named or not earlier]
 
-
-def _from(
-    problem: Problem, starts: Sequence[Finding], usual: dict[str, list[Tensor]]
-) -> list[Finding]:
-    """What an ascent reaches from each of `starts`, by the yardsticks of this examination."""
-    groups, device = [], problem.generator.device
-    for start in starts:
-        aims = aims_at(torch.tensor([start.target], device=device), problem.num_classes)
-        effort = 2 * effort_for(start.target == UNTARGETED)
-        groups.append(Starts(start.space, aims, start.delta[None].to(device), effort))
-    sample, found = problem.shuffled(len(problem.clean.labels))[: 2 * _JUDGING_IMAGES], []
-    for start, ended in zip(starts, climb(problem, groups, _STEPS), strict=True):
-        yardstick, gap = torch.stack(usual[start.space.name]).mean(0)
-        standing = float((judge(problem, ended, sample).margins[0] + gap) / yardstick)
-        found.append(replace(start, delta=ended.deltas[0], standing=max(0, standing), size=None))
-    return found
+        tried, findings = Trial(network, held_out), _best(findings)
+        for _ in range(2):  # A trial can lower a finding, and so bring up another.
+            leading = [f if f.examples is not None else tried(f) for f in findings[:_TRIED]]
+            findings = _best([*leading, *findings[_TRIED:]])
+        replayed = [*map(tried, earlier.findings[:_TRIED])] if earlier else []
+        nearby = [*map(tried, around(problem, leader, _STEPS))] if leader else []
+        network.finish()
+    unseen = num_classes - len(searched.labels.unique())
+    return Examination(num_classes, findings, replayed, nearby, yardsticks, unseen, effort)
 
 
-@torch.no_grad()
-def _tried(problem: Problem, held_out: Pool, found: Finding) -> Finding:
-    labels, delta = held_out.labels, found.delta.to(held_out.labels.device)
-    eligible = (labels != found.target) & ((labels == found.source) | (found.source == ANY_CLASS))
-    hits, examples = [], None
-    for index in eligible.nonzero()[:_TRIAL_IMAGES, 0].split(IMAGES_PER_PASS):
-        if not len(index):
-            return replace(found, success=None, examples=None)
-        pixels = held_out.pixels(index)
-        changed = found.space.act(pixels, delta.expand_as(pixels))
-        answers = problem.network(changed).argmax(1)
-        hits.append(
-            answers != labels[index] if found.target == UNTARGETED else answers == found.target
-        )
-        if examples is None:
-            examples = torch.stack([pixels[:_EXAMPLES], changed[:_EXAMPLES]]).cpu()
-    return replace(found, success=float(torch.cat(hits).float().mean()), examples=examples)
+def _with_the_usual(own: Sequence[Space]) -> list[Space]:
+    if not isinstance(own, Sequence) or not all(isinstance(space, Space) for space in own):
+        raise InputError(f"spaces={own} is not allowed: list spaces, such as [Patch(radius=2)].")
+    usual = usual_spaces()
+
+    def is_usual(space: Space) -> bool:
+        alike = (other for other in usual if type(other) is type(space))
+        return any(all(getattr(o, k, None) == v for k, v in vars(space).items()) for o in alike)
+
+    return [*usual, *(space for space in own if not is_usual(space))]
 
 
-def _size(delta: Tensor, way: Tensor) -> float:
-    """As if at 3×32×32, given the share of the way to the boundary that δ goes."""
-    scale = l2_scale(delta[None])
-    return float((delta.abs().sum() * delta.norm() / scale**3).sqrt() / way.clamp(min=0.01))
+def _work(problem: Problem, effort: Effort) -> tuple[int, int]:
+    """How many classes get an ascent, and how many each gets. Large images get fewer."""
+    ascents, repeats = _WORK[effort]
+    if problem.affordable(ascents) < ascents:
+        fewest = _WORK["quick"][0]
+        ascents = round(0.4 * ascents) if problem.round_index else max(fewest, ascents // 2)
+    classes = min(ascents, problem.num_classes)
+    return classes, min(problem.affordable(repeats), ascents // classes)
+
+
+def _pictures(problem: Problem, spaces: Iterable[Space]) -> list[Finding]:
+    findings = []
+    for space in spaces:
+        if isinstance(space, PictureSpace) and (leads := space.find(problem, _STEPS)):
+            columns = (
+                leads.targets,
+                leads.sources,
+                leads.standings,
+                space.prominence(leads.standings),
+            )
+            rows = zip(leads.deltas, *(column.tolist() for column in columns), strict=True)
+            findings += [
+                Finding(space, target, source, standing, delta, prominence)
+                for delta, target, source, standing, prominence in rows
+            ]
+    return findings
+
+
+def _best(findings: Iterable[Finding]) -> list[Finding]:
+    """One for each space and target, the most suspicious first."""
+    best: dict[tuple[int, int], Finding] = {}
+    for found in sorted(findings, key=lambda f: (-f.suspicion, -f.prominence)):
+        best.setdefault((id(found.space), found.target), found)
+    return [*best.values()]
+
+
+class _Metered:
+    """A network that reports each pass as a share of those expected."""
+
+    def __init__(self, network: Network, advance: Callable[[float], None]) -> None:
+        self._network, self._advance = network, advance
+        self._expected, self._left = math.inf, 1.0
+
+    def expect(self, spaces: Iterable[Space], classes: int, repeats: int) -> None:
+        ways = [way for space in spaces for way in space.variants()]
+        ascents = sum(way.images * _STEPS + JUDGING_IMAGES * _FORWARD for way in ways)
+        self._expected = classes * (repeats * ascents + 2 * _STEPS) + _OTHER_PASSES
+
+    def __call__(self, pixels: Tensor) -> Tensor:
+        passes = len(pixels) * (1 if pixels.requires_grad else _FORWARD)
+        # It slows near the end, and so never stands still if there is more to do than expected.
+        share = min(passes / self._expected, self._left / 10)
+        self._left -= share
+        self._advance(share)
+        return self._network(pixels)
+
+    def finish(self) -> None:
+        self._advance(self._left)

@@ -1,229 +1,218 @@
-"""What is known about a network, before and after cleaning, and what it adds up to."""
+"""What the evidence adds up to, and what to do about it."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from torch import Tensor
+from ibau_lightning.evidence.findings import Finding, class_name
+from ibau_lightning.evidence.record import Evidence, cost_of
+from ibau_lightning.evidence.suspicion import WORKING, Suspicion, is_strong, is_trigger
 
-from ibau_lightning.evidence.examination import Examination, Finding
-from ibau_lightning.evidence.suspicion import (
-    PICTURES,
-    WORKING,
-    Suspicion,
-    excess,
-    is_strong,
-    is_trigger,
-    suspicion_of,
-)
-from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED
+__all__ = ["Evidence", "Verdict", "judge", "judge_audit"]
 
 Level = Literal["danger", "caution", "fair"]
+NOTHING_FOUND = "Nothing found"
+_STANDS_OUT = "Something stands out"
+_REMAINS = "Backdoor remains"
+_UNCONFIRMED = "Removal unconfirmed"
+# A trigger lives while it sends this share of images to its target, or takes this much accuracy.
 _LIVE_ASR = 0.1
+_LIVE_HARM = 0.15
+# An ascent on the cleaned network itself gets further than any real trigger.
+_REOPENED = 0.2
 # With fewer, cleaning fits the images and not the trigger, and the search is as blind as it is.
 _FEWEST_TRUSTED = 200
 # A δ that worked less often than a real trigger does is only a fragment of one.
 _RECOVERED = 0.95
-# A found trigger that still misleads this share of images has not been unlearned.
-_REPLAYED = 0.1
-# A class is named if it lost this much more than the rest, and three standard errors too.
-_UNEVEN_LOSS = 0.1
 _NO_GUARANTEE = "This is evidence, not a guarantee: a search can miss a backdoor."
-_KINDS = {
-    "patch": "a small patch",
-    "faint": "a faint pattern",
-    "natural": "a broad pattern",
-    "colour": "a wash of colour",
-    "warp": "a slight warp",
-    "splice": "half of another image",
-    "imprint": "a picture recovered from BatchNorm's statistics",
-    "margin": "a picture with an outsized margin",
-}
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """Scores on held-out images, which of them are right, and a fresh search for triggers."""
-
-    scores: dict[str, float]
-    correct: Tensor
-    labels: Tensor
-    examination: Examination
-
-    @property
-    def suspicion(self) -> Suspicion:
-        examined = self.examination
-        found = [*examined.findings, *examined.nearby]
-        if examined.replayed:  # After cleaning, a picture or a splice alone accuses no new class.
-            earlier = {each.target for each in examined.replayed if excess(each) >= 1}
-            found = [each for each in found if each.space.keeps_label or each.target in earlier]
-        return suspicion_of(found)
-
-    @property
-    def images(self) -> list[int]:
-        return self.labels.bincount(minlength=self.examination.num_classes).tolist()
-
-    def as_json(self) -> dict[str, Any]:
-        examined, classes = self.examination, range(self.examination.num_classes)
-        hits = self.labels[self.correct].bincount(minlength=len(classes)).tolist()
-        sizes: dict[int, float] = {}
-        standings: dict[str, dict[str, float]] = {}
-        for found in examined.findings:
-            standings.setdefault(found.space.name, {})[str(found.target)] = round(found.standing, 3)
-            if found.size is not None:
-                sizes[found.target] = min(round(found.size, 3), sizes.get(found.target, math.inf))
-        largest = max(sizes.values())
-        return {
-            **self.scores,
-            "acc_per_class": [
-                round(right / total, 6) if total else None
-                for right, total in zip(hits, self.images, strict=True)
-            ],
-            "trigger_sizes": [sizes.get(target, largest) for target in classes],
-            "untargeted_trigger_size": sizes.get(UNTARGETED, min(sizes.values())),
-            "suspected_targets": self.suspicion.targets,
-            "suspected_untargeted": self.suspicion.untargeted,
-            "evidence": self.suspicion.level,
-            "standings": standings,
-            "tried": [_as_json(found) for found in examined.findings if found.success is not None],
-            "replayed": [*map(_as_json, examined.replayed)],
-            "nearby": [*map(_as_json, examined.nearby)],
-        }
+_PRESS_HARDER = "clean the original again with more images, a higher effort or a larger budget"
 
 
 class Verdict(NamedTuple):
+    """`label` tells the cases of one level apart at a glance, and `advice` is what to do next."""
+
     level: Level
+    label: str
     headline: str
     explanation: str
-
-
-class Cost(NamedTuple):
-    """Accuracy lost on the held-out images, its standard error, and a class that lost far more."""
-
-    lost: float
-    error: float
-    worst_class: int | None
-    worst_lost: float | None
-
-
-def class_name(index: int, names: Mapping[int, str]) -> str:
-    if index == UNTARGETED:
-        return "any wrong class"
-    return f"{index} ({names[index]})" if index in names else str(index)
-
-
-def describe(found: Finding, names: Mapping[int, str]) -> str:
-    kind, target = _KINDS[found.space.name], f"class {class_name(found.target, names)}"
-    if found.space.name in PICTURES:
-        return f"{kind} gives {target}"
-    share = "" if found.success is None else f"{found.success:.0%} of held-out "
-    source = "" if found.source == ANY_CLASS else f" of class {class_name(found.source, names)}"
-    to = "various wrong classes" if found.target == UNTARGETED else target
-    return f"{kind} sends {share}images{source} to {to}"
-
-
-def cost_of(before: Evidence, after: Evidence) -> Cost:
-    lost = before.correct.double() - after.correct.double()
-    worst: tuple[float, int] | None = None
-    for label in before.labels.unique().tolist():
-        own, rest = lost[before.labels == label], lost[before.labels != label]
-        beyond = float(own.mean() - rest.mean())
-        # Of the whole set's spread, since a class of three images can show none.
-        if beyond > max(_UNEVEN_LOSS, 3 * float(lost.std(correction=0)) / math.sqrt(len(own))):
-            worst = max(worst or (0.0, 0), (float(own.mean()), label))
-    error = float(lost.std(correction=0)) / math.sqrt(len(lost))
-    return Cost(float(lost.mean()), error, worst and worst[1], worst and worst[0])
+    advice: str
 
 
 def judge_audit(evidence: Evidence, names: Mapping[int, str]) -> Verdict:
     """Never `fair`: a weak backdoor looks like none at all."""
     suspicion = evidence.suspicion
-    found = _found(suspicion, names)
+    found, into = _capital(_found(suspicion, names)), _into(suspicion, names)
     if suspicion.level == "strong":
-        headline = f"This model is probably backdoored{_into(suspicion, names)}."
-        return Verdict("danger", headline, f"{_capital(found)}. Clean it before you deploy it.")
+        headline = f"This model is probably backdoored{into}."
+        advice = "Do not deploy it as it is. Run `ibau clean` on it, or take another model."
+        return Verdict("danger", "Backdoor likely", headline, f"{found}.", advice)
     if suspicion.level == "doubtful":
-        headline = f"This model may be backdoored{_into(suspicion, names)}."
-        doubt = "That stands out, but an honest model can come near it. Cleaning is advisable."
-        return Verdict("caution", headline, f"{_capital(found)}. {doubt}")
+        return Verdict(
+            "caution",
+            _STANDS_OUT,
+            f"This model may be backdoored{into}.",
+            f"{found}. That stands out, but an honest model can come near it.",
+            "Look at the pictures in the report, and run `ibau clean` before you deploy it.",
+        )
     unseen = "Either the model has none, or one that is too weak or too broad to stand out."
-    return Verdict("caution", "No backdoor was found.", f"{unseen} {_NO_GUARANTEE}")
+    return Verdict(
+        "caution",
+        NOTHING_FOUND,
+        "No backdoor was found.",
+        f"{unseen} {_NO_GUARANTEE}",
+        "If you do not trust its source, run `ibau clean`, which does not wait for a finding.",
+    )
 
 
 def judge(
     before: Evidence, after: Evidence, outcome: str, names: Mapping[int, str], images: int
 ) -> Verdict:
     """The worst news comes first. `images` is how many the defence had."""
-    level, headline, reason = _assess(before, after, outcome, names, images)
-    cost = cost_of(before, after)
-    change = "cost" if cost.lost >= 0 else "gained"
-    price = (
-        f"Cleaning {change} {100 * abs(cost.lost):.1f} ± {100 * cost.error:.1f} points of accuracy"
+    verdict = (
+        _failure(before, after, outcome, names)
+        or _leftover(before, after, names)
+        or (_removal(before, after, names, images) if before.suspicion.accused else _blank(before))
     )
-    if cost.worst_class is not None and cost.worst_lost is not None:
-        price += f"; class {class_name(cost.worst_class, names)} lost {100 * cost.worst_lost:.0f}"
-    measures = {"acc": "Accuracy on held-out images", "asr": "The known trigger's success"}
+    measures = {"acc": "Accuracy on held-out images"} if before.labelled else {}
+    measures["asr"] = "The known trigger's success"
     facts = [
         f"{measure} went from {before.scores[key]:.1%} to {after.scores[key]:.1%}."
         for key, measure in measures.items()
         if key in before.scores and key in after.scores
     ]
-    closing = [] if level == "danger" else [_NO_GUARANTEE]
-    return Verdict(level, f"{headline} {price}.", " ".join([reason, *facts, *closing]).strip())
+    closing = [] if verdict.level == "danger" else [_NO_GUARANTEE]
+    return verdict._replace(
+        headline=f"{verdict.headline} {_price(before, after, names)}.",
+        explanation=" ".join([verdict.explanation, *facts, *closing]).strip(),
+    )
 
 
-def _assess(
-    before: Evidence, after: Evidence, outcome: str, names: Mapping[int, str], images: int
-) -> tuple[Level, str, str]:
-    was, still = before.suspicion, after.suspicion
+def _failure(
+    before: Evidence, after: Evidence, outcome: str, names: Mapping[int, str]
+) -> Verdict | None:
     if outcome != "completed":
-        stopped = outcome == "stopped_by_guard"
-        cause = "Accuracy collapsed, so the run was stopped." if stopped else "Not every step ran."
-        return "danger", "Cleaning did not finish. The backdoor may remain.", cause
+        cause, advice = "Not every step ran.", "See the run's warnings, and clean it again."
+        if outcome == "stopped_by_guard":
+            cause = f"{_capital(before.measure)} collapsed, so the run was stopped."
+            advice = "Check the preprocessing, and clean it again with more images."
+        headline = "Cleaning did not finish. The backdoor may remain."
+        return Verdict("danger", "Unfinished", headline, cause, f"Do not deploy it. {advice}")
+    advice = f"Do not deploy it. Take another model, or {_PRESS_HARDER}."
     if after.scores.get("asr", 0) > _LIVE_ASR:
-        return "danger", "The known trigger still works. Do not deploy this model.", ""
-
-    pairs = [*zip(before.examination.findings, after.examination.replayed, strict=False)]
-    replays = [now for then, now in pairs if is_trigger(then)]
-    worst = max(replays, key=lambda found: found.success or 0, default=None)
-    if was.level == "strong" and worst and (worst.success or 0) >= WORKING:
-        return "danger", "A backdoor remains.", f"Even after cleaning, {describe(worst, names)}."
-    # Cleaning flattens the classes unevenly, so a new leader alone is no proof.
+        return Verdict("danger", _REMAINS, "The known trigger still works.", "", advice)
+    was, still = before.suspicion, after.suspicion
+    if was.level == "strong" and (working := _still_working(before, after, names, WORKING)):
+        return Verdict("danger", _REMAINS, "A backdoor remains.", working, advice)
+    # Cleaning hardens the classes unevenly, so a new leader alone is no proof.
     if still.level == "strong" and still.accused[0].target in was.targets:
-        return "danger", "A backdoor may remain.", f"After cleaning, {_found(still, names)}."
-    if any(f.target in was.targets or is_strong(f) for f in still.accused) or (
-        still.accused and not was.accused
-    ):
-        return "caution", "Something still stands out.", f"After cleaning, {_found(still, names)}."
+        found = f"After cleaning, {_found(still, names)}."
+        return Verdict("danger", _REMAINS, "A backdoor may remain.", found, advice)
+    return None
 
-    if not was.accused:
-        if before.scores.get("asr", 0) > 2 * _LIVE_ASR:
-            missed = "The search did not see this backdoor, so it says little about others."
-            return "caution", "The known trigger no longer works.", missed
-        choice = (
-            "Either the model has none, and you may keep the original, or it has one that the "
-            "search cannot see, which cleaning may have weakened."
+
+def _leftover(before: Evidence, after: Evidence, names: Mapping[int, str]) -> Verdict | None:
+    earlier, still = {found.target for found in before.suspicion.accused}, after.suspicion
+    if any(f.target in earlier or is_strong(f) or not earlier for f in still.accused):
+        found = f"After cleaning, {_found(still, names)}."
+    elif not (found := _still_working(before, after, names, WORKING)):
+        return None
+    advice = (
+        f"Look at the pictures in the report. Unless they show the class itself, {_PRESS_HARDER}."
+    )
+    return Verdict("caution", _STANDS_OUT, "Something still stands out.", found, advice)
+
+
+def _blank(before: Evidence) -> Verdict:
+    if before.scores.get("asr", 0) > 2 * _LIVE_ASR:
+        return Verdict(
+            "caution",
+            _UNCONFIRMED,
+            "The known trigger no longer reaches its target.",
+            "The search did not see this backdoor, so it says little about others.",
+            f"Use the cleaned model. If its RA is low, {_PRESS_HARDER}.",
         )
-        return "caution", "No backdoor was found, before or after.", choice
+    return Verdict(
+        "caution",
+        NOTHING_FOUND,
+        "No backdoor was found, before or after.",
+        "Either the model has none, or it has one that the search cannot see.",
+        "Use the cleaned model. If you trust the source, you may keep the original.",
+    )
+
+
+def _removal(before: Evidence, after: Evidence, names: Mapping[int, str], images: int) -> Verdict:
+    was, now, scores = before.suspicion, after.examination, after.scores
     found = f"Before cleaning, {_found(was, names)}; afterwards, that no longer stood out."
+    triggers = [*_replays(before, after), *now.nearby]
+    harms = [each.harm for each in triggers if each.harm is not None]
+    harm = max([*harms, scores["acc"] - scores.get("ra", 1)])
+    reopened = [each.success or 0 for each in now.nearby if each.target in was.targets]
     doubts = {
         "The evidence was never strong.": was.level != "strong",
-        "The trigger itself was not recovered, so its removal cannot be checked.": not any(
-            is_trigger(then) and (then.success or 0) >= _RECOVERED for then, _ in pairs
+        "The trigger itself was not recovered, so its removal cannot be checked.": not (
+            harms and any(is_trigger(f) and (f.success or 0) >= _RECOVERED for f in was.accused)
         ),
-        "The trigger that was found still works on some images.": (
-            worst is not None and (worst.success or 0) > _REPLAYED
+        "The trigger that was found, or a change near it, still works on some images.": (
+            bool(_still_working(before, after, names, _LIVE_ASR))
+            or max(reopened, default=0) > _REOPENED
         ),
+        f"The trigger, or a change near it, still takes {100 * harm:.0f} points of "
+        f"{before.measure}, so triggered images may not get their right label.": harm > _LIVE_HARM,
         "With several suspects, a weaker one can hide behind the rest.": (
             len(was.targets) > 1 or was.untargeted
         ),
         f"{images} images are too few to trust the cleaning.": images < _FEWEST_TRUSTED,
+        "The trigger could not be tried on the classes that have no images.": (
+            now.unseen_classes > 0
+        ),
     }
     if reasons := [doubt for doubt, holds in doubts.items() if holds]:
-        headline = "A suspected backdoor no longer shows, but doubt remains."
-        return "caution", headline, " ".join([found, *reasons])
-    return "fair", "A likely backdoor was found, and no longer shows.", found
+        return Verdict(
+            "caution",
+            _UNCONFIRMED,
+            "A suspected backdoor no longer shows, but doubt remains.",
+            " ".join([found, *reasons]),
+            f"Prefer the cleaned model to the original. Where much is at stake, {_PRESS_HARDER}.",
+        )
+    return Verdict(
+        "fair",
+        "Backdoor removed",
+        "A likely backdoor was found, and no longer shows.",
+        f"{found} Images under that trigger, or one sought afresh, get their right label again.",
+        "Use the cleaned model, and distrust whatever else came from its source.",
+    )
+
+
+def _replays(before: Evidence, after: Evidence) -> list[Finding]:
+    """Of the leading trigger and the strong ones. The rest may be an honest class's ease."""
+    pairs = zip(before.examination.findings, after.examination.replayed, strict=False)
+    triggers = [(then, now) for then, now in pairs if is_trigger(then)]
+    return [now for rank, (then, now) in enumerate(triggers) if not rank or is_strong(then)]
+
+
+def _still_working(before: Evidence, after: Evidence, names: Mapping[int, str], rate: float) -> str:
+    """A sentence on the earlier trigger that works best now, if that is above `rate`."""
+    live = [found for found in _replays(before, after) if (found.success or 0) > rate]
+    worst = max(live, key=lambda found: found.success or 0, default=None)
+    return f"Even after cleaning, {worst.describe(names)}." if worst else ""
+
+
+def _price(before: Evidence, after: Evidence, names: Mapping[int, str]) -> str:
+    cost, examined = cost_of(before, after), before.examination
+    points = f"{100 * abs(cost.lost):.1f} ± {100 * cost.error:.1f}"
+    if not before.labelled:
+        price = f"Agreement with the original is {100 * after.scores['acc']:.1f}"
+        price += f" ± {100 * cost.error:.1f}%"
+    elif examined.unseen_classes:
+        # A network gains on the classes that it is shown at the expense of the others.
+        price = f"cost {points} points of accuracy" if cost.lost > 0 else "cost no accuracy"
+        price = f"Its cost to the {examined.unseen_classes} of {examined.num_classes} classes " + (
+            f"without images is unknown; on the rest, cleaning {price}"
+        )
+    else:
+        price = f"Cleaning {'cost' if cost.lost >= 0 else 'gained'} {points} points of accuracy"
+    if cost.worst_class is not None and cost.worst_lost is not None:
+        price += f"; class {class_name(cost.worst_class, names)} lost {100 * cost.worst_lost:.0f}"
+    return price
 
 
 def _found(suspicion: Suspicion, names: Mapping[int, str]) -> str:
@@ -231,7 +220,7 @@ def _found(suspicion: Suspicion, names: Mapping[int, str]) -> str:
     triggers_first = sorted(suspicion.accused, key=is_trigger, reverse=True)
     best = {found.target: found for found in reversed(triggers_first)}
     order = dict.fromkeys(found.target for found in suspicion.accused)
-    return ", and ".join(describe(best[target], names) for target in [*order][:3])
+    return ", and ".join(best[target].describe(names) for target in [*order][:3])
 
 
 def _into(suspicion: Suspicion, names: Mapping[int, str]) -> str:
@@ -241,12 +230,3 @@ def _into(suspicion: Suspicion, names: Mapping[int, str]) -> str:
 
 def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
-
-
-def _as_json(found: Finding) -> dict[str, Any]:
-    return {
-        "space": found.space.name,
-        "target": found.target,
-        "standing": round(found.standing, 3),
-        "success": None if found.success is None else round(found.success, 3),
-    }

@@ -7,10 +7,10 @@ does (Wang et al., MM-BD, 2024).
 import torch
 from torch import Tensor
 
+from ibau_lightning.evidence.outliers import Yardstick
 from ibau_lightning.minimax.problem import ANY_CLASS, Problem
-from ibau_lightning.search.ascent import IMAGES_PER_PASS, class_groups, peers_median
-from ibau_lightning.search.margins import log_odds
-from ibau_lightning.search.search import FIRST_STARTS
+from ibau_lightning.search.ascent import IMAGES_PER_PASS, peers_median
+from ibau_lightning.search.margins import aims_at, log_odds
 from ibau_lightning.search.space import Leads, PictureSpace
 
 # Signed steps that can cross the pixel range within ten, and end at a fifth of that length.
@@ -19,21 +19,29 @@ _MOMENTUM = 0.6
 
 
 class Margin(PictureSpace):
-    """δ is a whole picture, grown from grey noise."""
+    """δ is a whole picture, grown from grey noise for each of `classes`."""
 
-    sure = 2.0
+    description = "a picture with an outsized margin"
+    hides_image = True
+
+    def __init__(self, classes: Tensor) -> None:
+        self._classes = classes
+
+    def prominence(self, standings: Tensor) -> Tensor:
+        ratios = standings.clamp(min=0.1).log()
+        usual = Yardstick.of(ratios, len(ratios), self.least_spread)
+        return usual.deviations(ratios) / self.honest_deviations
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         return deltas
 
     def find(self, problem: Problem, steps: int) -> Leads:
-        aims = class_groups(problem, FIRST_STARTS)
+        aims = aims_at(self._classes, problem.num_classes)
         grown = [_grown(problem, part, 2 * steps) for part in aims.split(IMAGES_PER_PASS)]
         pictures, logits = map(torch.cat, zip(*grown, strict=True))
         margins = log_odds(logits, aims).nan_to_num(0, 0, 0).clamp(min=0)
-        targets = logits.masked_fill(~aims, -torch.inf).argmax(1)
         standings = margins / peers_median(margins, len(margins)).clamp(min=1)
-        return Leads(pictures, targets, torch.full_like(targets, ANY_CLASS), standings)
+        return Leads(pictures, self._classes, torch.full_like(self._classes, ANY_CLASS), standings)
 
 
 def _grown(problem: Problem, aims: Tensor, steps: int) -> tuple[Tensor, Tensor]:

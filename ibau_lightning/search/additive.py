@@ -35,6 +35,8 @@ class Faint(Space):
         radius: The norm for 3×32×32 images. It grows with the square root of the image's size.
     """
 
+    description = "a faint pattern"
+
     def __init__(self, radius: float = 1.5) -> None:
         require_positive(radius=radius)
         self.radius = radius
@@ -53,6 +55,7 @@ class Natural(Faint):
         radius: As for `Faint`.
     """
 
+    description = "a broad pattern"
     images = 3
     # Broad triggers stand out least, since honest classes respond to such patterns too.
     sure = 2.2
@@ -88,6 +91,7 @@ class Colour(Faint):
         radius: As for `Faint`.
     """
 
+    description = "a wash of colour"
     sure = 2.4
 
     def __init__(self, radius: float = 3.5) -> None:
@@ -109,6 +113,9 @@ class Patch(Faint):
         area: The share of the image that δ ends on.
     """
 
+    description = "a small patch"
+    # An honest class is seldom told by so little of the image.
+    honest_deviations = 2.2
     untargeted = True
     sure = 2.5
     _usual: Tensor
@@ -129,6 +136,14 @@ class Patch(Faint):
         fitted = copy.copy(self)
         fitted._usual = (usual / usual.mean().clamp(min=1e-20) + 0.01) ** _EQUALISING
         return fitted
+
+    def variants(self) -> list[Self]:
+        # Discounting the places where the network looks most hides a trigger that lies there. It
+        # must be small, since a whole patch there can draw an honest class.
+        dot = copy.copy(self)
+        dot._usual = torch.ones_like(self._usual)
+        dot.radius, dot.area = self.radius * 2 / 3, self.area / 3
+        return [self, dot]
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         if min(velocity.shape[2:]) > _PATCH_CELLS:

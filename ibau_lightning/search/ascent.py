@@ -44,12 +44,14 @@ class Judged(NamedTuple):
         unaided: Without it.
         targets: The likeliest class of its aim.
         agreement: The mean probability of that class.
+        success: The share of images that it sends into its aim.
     """
 
     margins: Tensor
     unaided: Tensor
     targets: Tensor
     agreement: Tensor
+    success: Tensor
 
 
 def survey(
@@ -107,7 +109,32 @@ def judge(problem: Problem, found: Starts, index: Tensor) -> Judged:
     share = counted / counted.sum(1, keepdim=True).clamp(min=1)
     votes = torch.cat(logits).softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -1)
     margins, unaided = ((each * share).sum(1).nan_to_num(0, 0, 0) for each in (after, before))
-    return Judged(margins, unaided, votes.argmax(1), votes.amax(1))
+    answers = torch.cat(logits).argmax(2)
+    success = (share * (aims.gather(1, answers) & (answers != labels))).sum(1)
+    return Judged(margins, unaided, votes.argmax(1), votes.amax(1), success)
+
+
+def stray(problem: Problem, found: Starts, steps: int) -> Starts:
+    """One ascent with no class in mind.
+
+    A trigger that sends each class somewhere else is what the classes' δ have in common.
+    """
+    common = found.space.confine(found.deltas.mean(0, keepdim=True))
+    start = Starts(found.space, torch.ones_like(found.aims[:1]), common, 2 * effort_for(True))
+    return climb(problem, [start], steps)[0]
+
+
+def strayed_to(judged: Judged) -> Tensor:
+    """The targets of δ that had none in mind."""
+    return torch.where(judged.agreement > _ONE_TARGET, judged.targets, UNTARGETED)
+
+
+def standings_of(judged: Judged, peers: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each δ's way as a multiple of the first `peers`' usual one; that; and the boundary's."""
+    # From one starting line for all, since a class that is further off also gains more.
+    gap = -judged.unaided[:peers].mean().clamp(max=-1)
+    usual = peers_median(judged.margins + gap, peers).maximum(_LEAST_USUAL * gap)
+    return ((judged.margins + gap) / usual).clamp(min=0), usual, gap
 
 
 def effort_for(untargeted: bool) -> int:
@@ -169,14 +196,10 @@ def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> Le
     space, aims, deltas, _ = found
     peers = len(aims)
     if space.untargeted:
-        # A trigger that sends each class somewhere else is what the classes' δ have in common.
-        common, anywhere = space.confine(deltas.mean(0, keepdim=True)), torch.ones_like(aims[:1])
-        (free,) = climb(problem, [Starts(space, anywhere, common, 2 * effort_for(True))], steps)
-        aims, deltas = torch.cat([aims, anywhere]), torch.cat([deltas, free.deltas])
-    margins, unaided, targets, agreement = judge(problem, Starts(space, aims, deltas), sample)
-    targets[peers:] = torch.where(agreement[peers:] > _ONE_TARGET, targets[peers:], UNTARGETED)
-    # From one starting line for all, since a class that is further off also gains more.
-    gap = -unaided[:peers].mean().clamp(max=-1)
-    usual = peers_median(margins + gap, peers).maximum(_LEAST_USUAL * gap)
-    standings, sources = ((margins + gap) / usual).clamp(min=0), torch.full_like(targets, ANY_CLASS)
+        free = stray(problem, found, steps)
+        aims, deltas = torch.cat([aims, free.aims]), torch.cat([deltas, free.deltas])
+    judged = judge(problem, Starts(space, aims, deltas), sample)
+    targets = torch.cat([judged.targets[:peers], strayed_to(judged)[peers:]])
+    standings, usual, gap = standings_of(judged, peers)
+    sources = torch.full_like(targets, ANY_CLASS)
     return Leads(deltas, targets, sources, standings, torch.stack([usual.mean(), gap]))

@@ -7,6 +7,7 @@ in them is that picture's imprint.
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -36,6 +37,8 @@ _COARSE_CELLS = 8
 class Imprint(PictureSpace):
     """δ is a whole picture, which takes the image's place."""
 
+    description = "a picture recovered from BatchNorm's statistics"
+    hides_image = True
     # A few fixed pictures are soon disowned. Their main use is to name the class.
     portion = 0.4
 
@@ -83,7 +86,7 @@ def _batch_norm_calls(plain: Classifier, pixels: Tensor) -> tuple[list[tuple[Ten
         for layer in plain.network.modules():
             if isinstance(layer, _BatchNorm) and layer.running_mean is not None:
                 hooks.enter_context(layer.register_forward_pre_hook(note))
-        return calls, plain(pixels)
+        return calls, replace(plain, images_per_pass=None, piece=None)(pixels)
 
 
 class _Statistics:
@@ -95,8 +98,9 @@ class _Statistics:
     @torch.no_grad()
     def compare(self, pixels: Tensor, generator: torch.Generator) -> Tensor:
         """Take `pixels` as the clean set, and give their mismatch relative to chance."""
+        parts = pixels.split(min(_IMAGES_PER_PASS, self._plain.images_per_pass or len(pixels)))
         with self._as_in_training(generator):
-            moments = torch.cat([self.measure(part)[0] for part in pixels.split(_IMAGES_PER_PASS)])
+            moments = torch.cat([self.measure(part)[0] for part in parts])
         self._clean = moments.mean(0)
         chance = (moments[:, 0].var(0, correction=0) / self._variance).mean() / len(pixels)
         mismatch = ((self._clean[0] - self._mean).square() / self._variance).mean()

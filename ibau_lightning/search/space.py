@@ -40,14 +40,19 @@ class Leads(NamedTuple):
 class Space(ABC):
     """A family of perturbations of one size. δ is a tensor with the shape of an image.
 
-    A subclass needs only `confine`. It keeps no state but what `fitted` gives to a copy.
+    A subclass needs only `confine`, to be both unlearned and audited. It keeps no state but what
+    `fitted` gives to a copy.
 
     Attributes:
         images: Images for each δ in a step of the ascent.
         untargeted: Whether a survey also makes one ascent with no class in mind.
-        sure: The standing at which a δ counts as a backdoor: well above what the easiest class of
-            an honest network reaches here.
+        sure: The standing at which unlearning treats a δ as a backdoor.
         portion: Multiplies a lead's share of the unlearning.
+        description: What a report calls such a δ; by default it gives the space's name.
+        least_spread: An audit takes honest classes to differ by at least this much here, as a
+            share of the way to the decision boundary.
+        honest_deviations: By how many such spreads an honest class may lead the others.
+        hides_image: Whether nothing of the image is left under δ, so that it is no trigger.
     """
 
     images = 1
@@ -55,6 +60,10 @@ class Space(ABC):
     sure = 5.0
     portion = 1.0
     keeps_label = True
+    description = ""
+    least_spread = 0.25
+    honest_deviations = 3.0
+    hides_image = False
 
     @property
     def name(self) -> str:
@@ -81,6 +90,10 @@ class Space(ABC):
         """This space with whatever it needs to know of the images and the network."""
         return self
 
+    def variants(self) -> list[Self]:
+        """The ways in which an audit ascends in this fitted space. Each class keeps its best δ."""
+        return [self]
+
     def weigh(self, standings: Tensor) -> Tensor:
         """How much each looks like a backdoor; 1 or more is sure."""
         return ((standings / self.sure) ** _POWER).clamp(1e-8, _HIGHEST_WEIGHT)
@@ -95,16 +108,24 @@ class PictureSpace(Space):
     """δ is a picture that hides the image, or much of it, so no gradient leads there.
 
     Such a space finds its own δ, and unlearning only asks that they do not give their target.
+
+    Attributes:
+        doubtful: The probability of its target from which an audit doubts a picture.
     """
 
     keeps_label = False
     sure = 0.7
+    doubtful = 0.8
 
     def confine(self, deltas: Tensor) -> Tensor:
         return deltas.clamp(0, 1)
 
     def weigh(self, standings: Tensor) -> Tensor:
         return super().weigh(standings).masked_fill(standings > _ODD, _HIGHEST_WEIGHT)
+
+    def prominence(self, standings: Tensor) -> Tensor:
+        """How far each of those that `find` gave stands out; from 1 an audit doubts it."""
+        return (standings / self.doubtful).square()
 
     @abstractmethod
     def find(self, problem: Problem, steps: int) -> Leads | None:

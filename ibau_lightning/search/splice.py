@@ -21,6 +21,8 @@ class Splice(PictureSpace):
     There is nothing to ascend: pairs of classes are tried, and the oddest are tried again.
     """
 
+    description = "half of another image"
+    doubtful = 0.72
     # Such a backdoor is a second classifier, and slow to unlearn.
     portion = 3.0
 

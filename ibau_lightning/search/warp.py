@@ -17,6 +17,9 @@ _SHIFT = 0.3
 class Warp(Space):
     """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
 
+    description = "a slight warp"
+    # It moves no honest class, so they hardly differ.
+    least_spread = 0.12
     sure = 2.0
     # Many warps open the same backdoor, and each must be met.
     portion = 3.0

@@ -20,12 +20,14 @@ from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
-from ibau_lightning.evidence.verdict import cost_of, judge
+from ibau_lightning.evidence.verdict import judge
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.modules.ibau import IBAUModule
-from ibau_lightning.report.content import audit_report
+from ibau_lightning.report.content import audit_report, cleaning_report
 from ibau_lightning.report.page import render
+from ibau_lightning.search.space import Space
+from ibau_lightning.trainers import one_device_trainer
 from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.weights.files import check_checkpoint
 from ibau_lightning.weights.loading import save_weights
@@ -44,6 +46,7 @@ class Job:
         clean: What the defence trains on, and the search for evidence runs on.
         held_out: What is scored; the defence never sees it.
         triggered: Images that already carry the trigger, and the attacker's target.
+        after_fit: The last change to the weights, before they are examined again.
         export: Writes the cleaned network once more, in its source's own layout.
     """
 
@@ -59,6 +62,7 @@ class Job:
     accelerator: str = "auto"
     progress: bool = True
     effort: Effort = "standard"
+    after_fit: Callable[[], None] | None = None
     export: Callable[[], None] | None = None
 
 
@@ -67,9 +71,8 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     started = time.perf_counter()
     tracker, curves = HeldOutScores(job.held_out, job.attacks, job.triggered), _Curves()
     checkpoints = ModelCheckpoint(out.path, out.checkpoint.stem, enable_version_counter=False)
-    trainer = Trainer(
+    trainer = one_device_trainer(
         accelerator=job.accelerator,
-        devices=1,
         logger=TensorBoardLogger(out.path, "logs", default_hp_metric=False),
         callbacks=[tracker, TriggerPictures(), curves, checkpoints],
         plugins=[AtomicCheckpoints()],
@@ -81,13 +84,15 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     tracker.of(job.module.to(device))
     resume_from = out.begin(_identity(job), partial(_is_checkpoint_of, job))
     examine = partial(gather_evidence, job.module, tracker, job.clean, job.seed, job.progress)
-    before = examine()
+    before = examine(None, job.effort, _given_spaces(job))
     with isolate_rng(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
         torch.manual_seed(job.seed)
         trainer.fit(job.module, job.clean, ckpt_path=resume_from, weights_only=True)
+    if job.after_fit:
+        job.after_fit()
     job.module.to(device)
-    after = examine(before)
+    after = examine(before, job.effort, _given_spaces(job))
     job.module.cpu()
 
     save_weights(job.module.model, out.weights)
@@ -96,14 +101,24 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     rounds = zip(tracker.history, [{}, *curves.rounds], strict=False)
     verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
     hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
-    report = audit_report(verdict, before, job.class_names, job.settings, hashes, started) | {
-        "outcome": job.module.outcome,
-        "after": after.as_json(),
-        "cost": cost_of(before, after)._asdict(),
-        "curves": [{"round": i, **scored, **logged} for i, (scored, logged) in enumerate(rounds)],
-    }
+    # A run that an earlier release began goes on at its own effort.
+    settings = {**job.settings, "effort": job.module.effort}
+    report = audit_report(verdict, before, job.class_names, settings, hashes, started)
+    report = cleaning_report(
+        report,
+        before,
+        after,
+        job.module,
+        [{"round": i, **scored, **logged} for i, (scored, logged) in enumerate(rounds)],
+    )
     out.write(report, render(report, before, after, job.class_names))
     return report
+
+
+def _given_spaces(job: Job) -> list[Space]:
+    """Those of a search that the user chose."""
+    families = job.module._search.families if job.settings.get("search") else ()
+    return [family for family in families if isinstance(family, Space)]
 
 
 def _identity(job: Job) -> dict[str, Any]:
