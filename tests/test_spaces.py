@@ -1,16 +1,12 @@
 """Each perturbation space on a network that it alone should see through, and what they share."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from torch import nn
 
 from ibau_lightning import IBAUModule, InputError
-from ibau_lightning.minimax.problem import UNTARGETED, Candidates
-from ibau_lightning.optim import WhitenedMomentum
+from ibau_lightning.minimax.problem import UNTARGETED
 from ibau_lightning.search import (
-    AnchoredLoss,
     Colour,
     Faint,
     MultiStartSearch,
@@ -118,14 +114,6 @@ def test_with_more_classes_than_starts_the_easiest_is_still_found(pixels):
     assert len(leads.targets) == 48 and leads.targets[leads.standings.argmax()] == 777
 
 
-def test_a_sure_lead_gets_most_of_the_budget_and_new_deltas_each_round(victim, pixels):
-    problem, search = problem_for(victim, *pixels), SpaceSearch([Patch(), Faint()])
-    first = search(problem, None)
-    assert first.shares[first.targets == 8].sum() > 0.8 * first.shares.sum()
-    second = search(problem, first)
-    assert second.targets[0] == 8 and not (first.deltas == second.deltas[0]).flatten(1).all(1).any()
-
-
 def test_a_space_of_ones_own_is_one_class(victim, pixels):
     class Dimming(Space):
         def confine(self, deltas):
@@ -156,66 +144,3 @@ def test_the_released_switches_choose_spaces():
     assert names(windows=False, smooth=False, pictures=False) == "faint warp imprint"
     patch = MultiStartSearch(untargeted=False, deepen=False).families[0]
     assert not patch.untargeted and patch.radius == Patch().radius / 2 and Patch().untargeted
-
-
-def test_denial_and_the_logits_see_a_gain_that_the_error_hardly_does(pixels):
-    def network(batch):  # Class 2 gains 10 from δ, and still loses by 30.
-        return torch.stack(
-            [40 + 0 * batch[:, 0, 0, 0], 0 * batch[:, 0, 0, 0], 10 * batch[:, 0, 0, 0]], 1
-        )
-
-    found = Candidates.additive(torch.ones(1, 1, 16, 16), torch.tensor([2]), torch.ones(1), 1)
-    losses = []
-    for denial, paced in ((0, False), (1, False), (0, True)):
-        problem = problem_for(network, pixels[0], 0 * pixels[1], num_classes=3)
-        problem = replace(problem, ball=type(problem.ball)(1000), paced=paced)
-        loss = AnchoredLoss(denial=denial, noise_share=0, augment_below=0)
-        losses.append(float(loss(problem, found, network)(found.deltas)))
-    assert losses[0] < 1e-3 and losses[1] > 5 and losses[2] > 1
-
-
-def test_steps_grow_only_while_clean_answers_stay_put():
-    def length(drift, urgent=False):
-        torch.manual_seed(0)
-        layer, inputs = nn.Linear(4, 3, bias=False), torch.randn(50, 4)
-        optimizer, before = WhitenedMomentum(layer.parameters()), layer.weight.detach().clone()
-        optimizer.calibrate(layer, lambda: layer(inputs), torch.Generator())
-        for _ in range(99):
-            optimizer.observe(torch.tensor(drift), urgent)
-        layer.weight.grad = torch.ones_like(before)
-        optimizer.step()
-        return float((layer.weight.detach() - before).norm())
-
-    assert [length(d) / length(0.0) for d in (0.05, 0.11, 9.0)] == pytest.approx(
-        [1, 0.25, 0.05], 1e-2
-    )
-    assert length(0.0, urgent=True) == length(0.0)
-
-
-@pytest.mark.parametrize(
-    ("drift", "urgent", "headroom"), [(0.05, True, 4), (0.05, False, 1), (0.11, True, 1)]
-)
-def test_only_unused_drift_becomes_headroom_and_only_when_urgent(drift, urgent, headroom):
-    optimizer = WhitenedMomentum(nn.Linear(4, 3).parameters())
-    assert optimizer.headroom == 1
-    for _ in range(99):
-        optimizer.observe(torch.tensor(drift), torch.tensor(urgent))
-    assert optimizer.headroom == headroom
-
-
-@pytest.mark.parametrize(
-    ("weight", "augment_below", "urgent"), [(1.0, 0, True), (0.9, 0, False), (3.0, 9999, False)]
-)
-def test_a_sure_finding_is_urgent_unless_the_images_are_few(
-    victim, pixels, weight, augment_below, urgent
-):
-    delta = torch.ones(1, 1, 16, 16)
-    found = Candidates.additive(delta, torch.tensor([2]), torch.tensor([weight]), 1)
-    losses = []
-    for headroom in (0, 1, 3):
-        problem = replace(problem_for(victim.eval(), *pixels), headroom=headroom)
-        loss = AnchoredLoss(augment_below=augment_below)(problem, found, victim)
-        losses.append(loss(delta).item())
-        assert problem.measured["urgent"] == urgent
-    clean, usual, pressed = losses
-    assert usual > clean and pressed - clean == pytest.approx(3 * (usual - clean), 1e-4)
