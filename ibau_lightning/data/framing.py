@@ -55,7 +55,9 @@ class Framing:
         if pixels.shape[1:] == self.size or self.interpolation is None:
             return resized(pixels, self.size)
         layers = map(Image.fromarray, pixels.detach().float().cpu().numpy())
-        framed = torch.from_numpy(np.stack([self._resampled(layer) for layer in layers]))
+        framed = torch.from_numpy(
+            np.stack([np.asarray(self._resampled(layer)) for layer in layers])
+        )
         return framed.clamp(min(0, float(pixels.min())), max(1, float(pixels.max())))
 
     def _resampled(self, picture: Image.Image) -> Image.Image:

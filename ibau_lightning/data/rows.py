@@ -232,6 +232,6 @@ def _is_single(images: Tensor, labels: Any) -> bool:
         return images.ndim < 3
     if labels is None:
         return min(images.shape[0], images.shape[2]) <= 4
-    if isinstance(labels, str) or not np.iterable(labels) or len(labels) != len(images):
+    if np.ndim(as_plain(labels)) == 0 or len(labels) != len(images):
         return True
     return len(labels) == 3 and sorted(labels) == [0, 0, 1]  # One-hot, of three classes.

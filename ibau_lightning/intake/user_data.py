@@ -162,7 +162,8 @@ class UserData:
         if self.as_released:
             return Framing(size, interpolation=None)
         settled = dict(self.framing or {})
-        return Framing(size, **settled | {"white": settled.get("white") or white_of(brightest)})
+        settled["white"] = settled.get("white") or white_of(brightest)
+        return Framing(size, **settled)
 
     @staticmethod
     def _nearer(framing: Framing, sizes: Sequence[Size]) -> list[Framing]:
