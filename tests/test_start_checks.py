@@ -11,8 +11,10 @@ from torch.utils.data import TensorDataset
 
 from ibau_lightning import InputError, clean
 from ibau_lightning.cli.options import parse_options
+from ibau_lightning.data.pool import Pool
 from ibau_lightning.intake.class_order import find_moves
-from ibau_lightning.intake.preprocessing_search import is_clearly_better
+from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.intake.preprocessing_search import better_preprocessing, is_clearly_better
 from ibau_lightning.intake.suspect import open_suspect
 from tests.helpers import same, save_folders, save_picture
 
@@ -176,7 +178,9 @@ def test_the_checks_of_large_images_grow_with_the_effort():
         network = NearestColour()
         network.register_forward_pre_hook(lambda _, x, counts=counts: counts.append(len(x[0])))
         open_suspect(network, data=data, effort=effort, images_per_pass=20)
-    assert sum(passes["quick"]) < min(500, sum(passes["standard"])) and max(counts) == 20
+    assert (
+        sum(passes["quick"]) < min(2 * len(labels), sum(passes["standard"])) and max(counts) == 20
+    )
 
 
 def test_one_answer_for_all_unlabelled_images_is_a_warning(images):
@@ -184,3 +188,20 @@ def test_one_answer_for_all_unlabelled_images_is_a_warning(images):
         open_suspect(NearestColour(pixel_range=255), data=images)
     with pytest.raises(InputError, match="min_accuracy needs labels"):
         open_suspect(NearestColour(), data=images, min_accuracy=0.5)
+
+
+def test_a_gain_that_few_images_leave_in_doubt_is_settled_on_more():
+    truth = torch.arange(400) % 12
+    pixels = COLOURS[truth][..., None, None] + 0.1 * torch.rand(400, 3, 2, 2)
+    given, calls = Preprocessing(size=(2, 2)), []
+
+    def predict(preprocessing, images, indices):
+        """Right on one image in ten more with its channels reversed."""
+        calls.append(int(indices.max()))
+        return images.labels[indices].where(indices % 10 < 7 + preprocessing.bgr, -1)
+
+    predict.network, pool = NearestColour(), Pool.gather([(pixels, truth)])
+    right = torch.arange(50) % 10 < 7
+    assert better_preprocessing(predict, given, pool.split(50)[0], right, 12) is None
+    found, accuracy = better_preprocessing(predict, given, pool, right, 12)
+    assert found.bgr and accuracy == pytest.approx(0.8) and max(calls) == 199

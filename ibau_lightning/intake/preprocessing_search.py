@@ -11,6 +11,7 @@ from scipy.special import bdtrc
 from torch import Tensor
 
 from ibau_lightning.data.images import Images
+from ibau_lightning.data.pool import Pool
 from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.models.classifier import declared_side
@@ -47,10 +48,14 @@ def is_clearly_better(
 
 
 def better_preprocessing(
-    predict: Predictor, given: Preprocessing, images: Images, was_right: Tensor, num_classes: int
+    predict: Predictor, given: Preprocessing, images: Pool, was_right: Tensor, num_classes: int
 ) -> tuple[Preprocessing, float] | None:
-    """The best of the usual alternatives and its accuracy, if it is clearly better."""
-    search = _Search(predict, given, images, was_right)
+    """The best of the usual alternatives and its accuracy, if it is clearly better.
+
+    It searches on the first images, which `was_right` covers. The rest only settle a doubt.
+    """
+    first = images.split(len(was_right))[0]
+    search = _Search(predict, given, first, was_right)
     for _ in range(_PASSES):
         start = search.best
         for step in (search.normalise, search.reorder_channels, search.resize):
@@ -63,11 +68,17 @@ def better_preprocessing(
         unenlarged = replace(best, size=given.size)
         baseline = search.score(unenlarged)
         if not is_clearly_better(
-            right, baseline, images.labels, num_classes, _LEAST_GAIN_FROM_ENLARGING
+            right, baseline, first.labels, num_classes, _LEAST_GAIN_FROM_ENLARGING
         ):
             best, right = unenlarged, baseline
-    if not is_clearly_better(right, was_right, images.labels, num_classes):
-        return None
+    while not is_clearly_better(right, was_right, images.labels[: len(right)], num_classes):
+        more = torch.arange(len(right), min(2 * len(right), len(images)))
+        if not len(more) or right.sum() - was_right.sum() < LEAST_GAIN * len(right):
+            return None
+        right, was_right = (
+            torch.cat([so_far, predict(each, images, more) == images.labels[more]])
+            for so_far, each in ((right, best), (was_right, given))
+        )
     return best, float(right.float().mean())
 
 
@@ -80,7 +91,7 @@ class _Search:
         self.best, self.right = given, right
         self._predict, self._given, self._images = predict, given, images
         self._some = images.load(torch.arange(min(len(images), 64)))
-        share = max(_SCREENED // 4, round(_SCREENED_SHARE * len(images)))
+        share = max(_SCREENED // 2, round(_SCREENED_SHARE * len(images)))
         self._few = share if _side(given) > LARGEST_SMALL else _SCREENED
         self._scores = {given: right}
         self._screened = {given}

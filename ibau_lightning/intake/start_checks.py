@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import InputError
 from ibau_lightning.intake.class_order import explain_moves, find_moves, images_to_add
@@ -36,7 +35,7 @@ _COMPARED: dict[Effort, tuple[int, int]] = {
     "standard": (500, 192),
     "thorough": (1000, 500),
 }
-_FOR_BATCH_NORM = 96
+_FOR_BATCH_NORM, _TO_SETTLE_A_DOUBT = 96, 500
 _FEWEST_TO_JUDGE_ANSWERS, _ALL_ALIKE = 30, 0.9
 
 
@@ -62,7 +61,7 @@ def check_start(
     if not fault and 1 - accuracy >= LEAST_GAIN:
         some = sample.split(_FOR_BATCH_NORM)[0].batches(max(predict.batch_size, SMALLEST_BATCH))
         misfit = batch_norm_misfit(predict.classifier(preprocessing), some)
-        if found := _preprocessing(predict, preprocessing, data, sample, right, num_classes):
+        if found := _preprocessing(predict, preprocessing, data, right, num_classes):
             fault = f"With other preprocessing it is {found[1]:.0%}: {found[0]}"
             if misfit and misfit.own > found[1]:  # Each makes up in part for the other's fault.
                 fault = f"{misfit} {fault}"
@@ -141,14 +140,15 @@ def _preprocessing(
     predict: Predictor,
     given: Preprocessing,
     data: Opened,
-    sample: Pool,
     right: Tensor,
     num_classes: int,
 ) -> tuple[str, float] | None:
     """The options that do clearly better, and their accuracy."""
     given = replace(given, size=data.framing.size)
+    images = data.pool.split(max(len(right), _TO_SETTLE_A_DOUBT))[0]
     if data.unresized:  # Images that were shrunk cannot show what a larger size would score.
-        sample = data.unresized().split(len(sample))[0]
+        images = data.unresized()
+        sample = images.split(len(right))[0]
         right = predict(given, sample) == sample.labels
-    found = better_preprocessing(predict, given, sample, right, num_classes)
+    found = better_preprocessing(predict, given, images, right, num_classes)
     return found and (found[0].flags_from(given), found[1])
