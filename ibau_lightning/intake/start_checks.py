@@ -23,10 +23,10 @@ from ibau_lightning.models.batch_norm_check import SMALLEST_BATCH, batch_norm_mi
 from ibau_lightning.modules.guard import too_inaccurate
 
 UNCHECKED = (
-    "Whether the model is accurate on these images at all.",
-    "Whether another mean, std, pixel range or channel order fits it better.",
-    "Whether another image size or crop fits it better.",
-    "Whether its BatchNorm statistics fit the images.",
+    "It could not be checked that the model is accurate on these images, or that its BatchNorm "
+    "statistics fit them.",
+    "It could not be checked whether another mean, std, pixel range, channel order, size or crop "
+    "fits the model better.",
 )
 
 # The images that each comparison gets, if they are small and if they are large.
