@@ -135,6 +135,10 @@ def test_a_key_chooses_between_plain_and_averaged_weights(state, arrange, plain_
         loaded(key="swa")
 
 
+def tiny_vit_config():
+    return tiny_transformer("ViT", initializer_range=0.5).config
+
+
 @pytest.mark.parametrize("family", ["ViT", "DeiT", "Swin", "Segformer"])
 def test_hugging_face_files_load_under_their_older_key_names(family):
     model = tiny_transformer(family)

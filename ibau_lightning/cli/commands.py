@@ -12,6 +12,7 @@ from ibau_lightning.bench.comparison import table
 from ibau_lightning.bench.results import splits, summary, verdict_rates
 from ibau_lightning.bench.runner import bench, fetch
 from ibau_lightning.cli.options import parse_options
+from ibau_lightning.evidence.verdict import NOTHING_FOUND
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
@@ -65,16 +66,14 @@ BY_NAME: dict[str, Callable[[list[str]], int]] = {
 
 def _show(report: Mapping[str, Any], out: str) -> int:
     verdict = report["verdict"]
-    label = verdict.get("label", verdict["level"])
-    colour = "" if label == "Nothing found" else _COLOURS[verdict["level"]]
+    colour = "" if verdict["label"] == NOTHING_FOUND else _COLOURS[verdict["level"]]
     console = Console(markup=False, highlight=False)
     console.print(_scores(report))
-    console.print(f"{label} ({verdict['level']}): {verdict['headline']}", style=f"bold {colour}")
+    console.print("{label} ({level}): {headline}".format(**verdict), style=f"bold {colour}")
     console.print(verdict["explanation"])
-    for note in report.get("notes", ()):
+    for note in report["notes"]:
         console.print(note)
-    if "advice" in verdict:
-        console.print(f"Next: {verdict['advice']}")
+    console.print(f"Next: {verdict['advice']}")
     console.print(f"Report: {Path(out) / 'report.html'}", soft_wrap=True)
     return 0 if report["outcome"] == "completed" else 3
 
@@ -82,7 +81,7 @@ def _show(report: Mapping[str, Any], out: str) -> int:
 def _scores(report: Mapping[str, Any]) -> Table:
     moments = [report[moment] for moment in ("before", "after") if moment in report]
     scores = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
-    first = "ACC" if report.get("labelled", True) else "agreement"
+    first = "ACC" if report["labelled"] else "agreement"
     for key, title, form in (
         ("acc", first, ".1%"),
         ("asr", "ASR", ".1%"),
