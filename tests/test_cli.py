@@ -23,6 +23,7 @@ from ibau_lightning.cli.main import main
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.evidence import examination
 from ibau_lightning.local_modules import inherit_named_modules, named_modules_from
+from ibau_lightning.search import Space, Warp
 from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -402,3 +403,16 @@ def test_the_two_kinds_of_caution_differ_at_a_glance(
     printed = capsys.readouterr().out
     assert f"[{style}m{label} (caution): H" in printed and "Next: A" in printed
     assert first_row in printed and ("ACC" in printed) == labelled
+
+
+def test_an_option_of_spaces_is_built_and_has_its_own_help():
+    def search(out: str, spaces: list[Space] | None = None):
+        """Search.
+
+        Args:
+            spaces: Where to search.
+        """
+
+    options = ["--out=o", "--spaces=[ibau_lightning.search.Warp]"]
+    (space,) = parse_options(search, options, judged_like=clean)["spaces"]
+    assert type(space) is Warp

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 from docstring_parser import parse
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
 from ibau_lightning.errors import require_format
@@ -38,7 +38,8 @@ def parse_options(
     docstring = parse(function.__doc__ or "")
     helps = {
         param.arg_name: param.description or ""
-        for param in parse((judged_like or function).__doc__ or "").params
+        for each in (judged_like or function, function)
+        for param in parse(each.__doc__ or "").params
     }
     parser = ArgumentParser(
         prog=f"ibau {function.__name__}",
@@ -63,7 +64,10 @@ def parse_options(
         details |= _OPTIONS.get(name, {"type": str if required else _type_of(parameter)})
         spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
         parser.add_argument(*spellings, help=helps[name], **details)
-    arguments = parser.parse_args(_with_joined_lists(options)).as_dict()
+    parsed = parser.parse_args(_with_joined_lists(options))
+    arguments = parsed.as_dict()
+    if arguments.get("spaces"):  # Only these: `defense_args` are recorded before they are built.
+        arguments["spaces"] = parser.instantiate(Namespace(spaces=parsed.spaces)).spaces
     if judged_like:
         require_format(arguments.pop("format_version"), CONFIG_FORMAT, "The config")
         del arguments["config"]
