@@ -17,6 +17,7 @@ from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
+from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import device_of, on_device
 from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.gathering import gather_evidence
@@ -43,6 +44,7 @@ def audit(
     crop: bool = True,
     effort: Effort = "standard",
     images_per_pass: int | None = None,
+    spaces: list[Space] | None = None,
     min_accuracy: float | None = None,
     seed: int = 0,
     accelerator: str = "auto",
@@ -51,7 +53,10 @@ def audit(
 ) -> dict[str, Any]:
     """Search a model for backdoors, change no weight, and write `report.json` and `report.html`.
 
-    The arguments are those of `clean`. Returns the content of `report.json`.
+    The other arguments are those of `clean`. Returns the content of `report.json`.
+
+    Args:
+        spaces: Spaces of one's own to search as well; in a config, as class paths.
     """
     inputs = paths_among(model=model_folder(model), weights=weights, data=data)
     folder = OutFolder(out, inputs.values(), overwrite)
@@ -86,7 +91,9 @@ def audit(
         folder.begin({"settings": settings, "sha256": suspect.sha256})
         with on_device(module, device):
             scores = HeldOutScores(held_out, [])
-            evidence = gather_evidence(module, scores, rest, seed, progress, effort=effort)
+            evidence = gather_evidence(
+                module, scores, rest, seed, progress, effort=effort, spaces=spaces or ()
+            )
         verdict = judge_audit(evidence, names)
         report = audit_report(verdict, evidence, names, settings, suspect.sha256, started)
         folder.write(report, render(report, evidence, None, names))
