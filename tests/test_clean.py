@@ -14,6 +14,7 @@ from torch.utils.data import TensorDataset
 
 from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, InputError, audit, clean
 from ibau_lightning.attacks import BadNets
+from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination
 from ibau_lightning.files import atomic_path, write_json
 from ibau_lightning.workflows.out_folder import OutFolder
@@ -96,6 +97,7 @@ def test_a_network_and_a_loader_give_what_their_files_give(files, victim, clean_
 KILLED_RUN = """
 import json, os, signal, sys
 from ibau_lightning import IBAUModule, clean
+from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination
 
 examination._STEPS = 2
@@ -178,7 +180,7 @@ def test_the_same_call_resumes_after_ctrl_c(victim, clean_bytes, short_scan, mon
     with pytest.raises((KeyboardInterrupt, SystemExit)):
         clean(victim, data=data, **QUICK)
     assert same(victim.state_dict(), before)
-    report = clean(victim, data=data, **QUICK, images_per_pass=500)
+    report = clean(victim, data=data, **QUICK, images_per_pass=16)
     assert steps == [0, 1, 2, 3, 2, 3] and report["outcome"] == "completed"
 
 
@@ -252,3 +254,17 @@ def test_mistakes_are_named_before_anything_is_written(files, options, message):
     with pytest.raises(InputError, match=message):
         clean(**files | QUICK | options)
     assert not Path("out").exists()
+
+
+def test_audit_takes_spaces_by_their_class_paths(files, monkeypatch):
+    given = []
+
+    def gather(*args, spaces, effort):
+        given.extend([effort, *(type(space).__name__ for space in spaces)])
+        raise InputError("Far enough.")
+
+    monkeypatch.setattr("ibau_lightning.workflows.audit.gather_evidence", gather)
+    options = [f"--{name}={value}" for name, value in files.items()]
+    spaces = '--spaces=[{"class_path": "tests.test_audit.Lighting"}]'
+    assert main(["audit", *options, "--out=out", "--effort=quick", spaces]) == 2
+    assert given == ["quick", "Lighting"]
