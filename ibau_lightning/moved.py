@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _NOW_AT = {
     "data.datamodule": "modules.datamodule",
@@ -36,6 +37,12 @@ _NOW_AT = {
     "workflows.suspect": "intake.suspect",
     "workflows.user_data": "intake.user_data",
 }
+_NAMES_NOW_AT = {
+    "minimax.AnchoredLoss": "search",
+    "minimax.MultiStartSearch": "search",
+    "minimax.WhitenedMomentum": "optim",
+    "minimax.losses.AnchoredLoss": "search",
+}
 _PREFIX = "ibau_lightning."
 
 
@@ -49,6 +56,13 @@ class _Moved(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         now_at = _NOW_AT[module.__name__.removeprefix(_PREFIX)]
         sys.modules[module.__name__] = importlib.import_module(_PREFIX + now_at)
+
+
+def moved_name(module: str, name: str) -> Any:
+    """For a module's `__getattr__`: what was released under its path, and lives elsewhere."""
+    if not (now_at := _NAMES_NOW_AT.get(f"{module.removeprefix(_PREFIX)}.{name}")):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_PREFIX + now_at), name)
 
 
 def keep_old_paths() -> None:

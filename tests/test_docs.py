@@ -17,7 +17,6 @@ from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination
 from ibau_lightning.search import SpaceSearch
 from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
-from tests.test_weight_files import tiny_vit_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

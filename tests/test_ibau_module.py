@@ -216,8 +216,8 @@ def test_a_non_finite_solve_never_reaches_the_weights(victim, clean_bytes):
 def test_a_non_finite_loss_is_skipped_and_reported(victim, clean_bytes):
     class Broken(AnchoredLoss):
         def __call__(self, *args):
-            loss = super().__call__(*args)
-            return lambda delta: loss(delta) * math.inf
+            batch = super().__call__(*args)
+            return batch._replace(loss=lambda delta: batch.loss(delta) * math.inf)
 
     with pytest.warns(BackdoorMayRemainWarning, match="no finite gradient"):
         assert same(cleaned(victim, loader(*clean_bytes), loss=Broken()), victim.state_dict())
@@ -256,7 +256,7 @@ def test_a_resumed_run_ends_at_the_same_weights(victim, clean_bytes, tmp_path, w
     saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)
     trainer(callbacks=[saver], enable_checkpointing=True).fit(unbroken, loader(*clean_bytes))
     for checkpoint in tmp_path.glob("*.ckpt"):
-        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 2
+        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 3
         resumed = short_defence(TinyNet(), **options)
         trainer().fit(resumed, loader(*clean_bytes, shuffle=True), ckpt_path=checkpoint)
         assert same(resumed.model.state_dict(), unbroken.model.state_dict()), checkpoint.name
@@ -269,7 +269,7 @@ def test_a_checkpoint_from_a_later_release_is_refused(victim, clean_bytes):
     runner = trainer()
     runner.fit(short_defence(victim), loader(*clean_bytes))
     runner.save_checkpoint("later.ckpt")
-    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 3}, "later.ckpt")
+    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 4}, "later.ckpt")
     with pytest.raises(InputError, match="upgrade"):
         trainer().fit(short_defence(victim), loader(*clean_bytes), ckpt_path="later.ckpt")
 
@@ -323,6 +323,10 @@ def test_wrong_labels_draw_a_warning(victim, clean_bytes):
     "options",
     [
         {"rounds": 0},
+        {"steps_per_round": 0},
+        {"effort": "fast"},
+        {"accuracy_budget": 2},
+        {"images_per_pass": 0},
         {"extra_rounds": -1},
         {"max_accuracy_drop": 15},
         {"mean": [0.5]},

@@ -1,4 +1,4 @@
-"""The two promises, against `released/`: small files and a list of calls made with cf6c080."""
+"""The two promises, against `released/`: small files and a list of calls made with each release."""
 
 import csv
 import inspect
@@ -27,15 +27,17 @@ def _released_files(_seeded_in_a_scratch_folder, monkeypatch):
     monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
 
 
-def test_every_name_imports_from_where_it_did_and_takes_its_arguments():
-    for path, released in json.loads(Path("interface.json").read_text()).items():
+@pytest.mark.parametrize("names", ["interface.json", "interface_2.json"])
+def test_every_name_imports_from_where_it_did_and_takes_its_arguments(names):
+    for path, released in json.loads(Path(names).read_text()).items():
         found = pkgutil.resolve_name(path)
         if released:
             now = [name for name in inspect.signature(found).parameters if name in released.split()]
             assert now == released.split(), path
 
 
-def test_an_interrupted_cleaning_resumes(digits, monkeypatch):
+@pytest.mark.parametrize("out", ["interrupted", "interrupted_2"])
+def test_an_interrupted_cleaning_resumes_as_quick(out, digits, monkeypatch):
     steps, step = [], IBAUModule.training_step
 
     def counted(self, batch, batch_idx):
@@ -45,9 +47,9 @@ def test_an_interrupted_cleaning_resumes(digits, monkeypatch):
     monkeypatch.setattr(IBAUModule, "training_step", counted)
     monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 2)
     with pytest.raises(InputError, match="other inputs"):
-        clean(**INPUTS, data=digits.scoring_set, out="interrupted")
-    with pytest.warns(UserWarning, match="goes on with lr"):
-        report = clean(**INPUTS, data=digits.defender_set, out="interrupted")
+        clean(**INPUTS, data=digits.scoring_set, out=out)
+    with pytest.warns(UserWarning, match="goes on as effort=.quick"):
+        report = clean(**INPUTS, data=digits.defender_set, out=out)
     assert steps == [*range(25, 100)] and report["outcome"] == "completed"
     assert len(report["curves"]) == 5 and report["after"]["acc"] > 0.9
 
@@ -94,5 +96,5 @@ def test_a_benchmarks_cells_are_found_again(monkeypatch):
         return list(csv.DictReader(Path("bench/results.csv").read_text().splitlines()))
 
     old = rows()
-    monkeypatch.setattr("ibau_lightning.bench.training.Trainer", None)
+    monkeypatch.setattr("ibau_lightning.trainers.Trainer", None)
     assert main(["bench", "--config=plan.yaml", "--out=bench"]) == 0 and rows() == old

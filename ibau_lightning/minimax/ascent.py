@@ -73,7 +73,10 @@ class GradientAscent(Search):
                 delta.data = problem.ball.project(delta.data)
         targets = torch.full((1,), UNTARGETED, device=delta.device)
         found = problem.ball.project(delta.detach())
-        return Candidates.additive(found, targets, found.new_ones(1), current=1)
+        return Candidates.additive(found, targets, found.new_ones(1))
+
+    def cost(self, num_classes: int, round_index: int) -> float:
+        return self.steps * self.batch_size
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
         def loss(delta: Tensor) -> Tensor:

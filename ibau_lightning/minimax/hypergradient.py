@@ -23,31 +23,36 @@ Loss = Callable[[Tensor], Tensor]
 
 
 class Hypergradient(NamedTuple):
-    """The outer loss, and both terms of ∇ψ with all parameters joined into one vector."""
+    """The outer loss, and both terms of ∇ψ with all parameters joined into one vector.
+
+    Attributes:
+        slope: ∇₁F, which the same backward pass gives for nothing.
+    """
 
     loss: Tensor
     direct: Tensor
     indirect: Tensor
+    slope: Tensor
 
 
 def hypergradient(
     outer: Loss, inner: Loss, delta: Tensor, parameters: Sequence[Tensor], solver: Solver | None
 ) -> Hypergradient:
     """∇ψ at `delta`. Without a solver the indirect term is zero, as in adversarial training."""
-    delta = delta.detach().requires_grad_(solver is not None)
+    delta = delta.detach().requires_grad_()
     loss = outer(delta)
-    if solver is None:
-        direct = joined_gradient(loss, parameters)
-        return Hypergradient(loss.detach(), direct, torch.zeros_like(direct))
-
     outer_slope, *direct_parts = _grad(loss, [delta, *parameters])
+    direct = _joined(direct_parts)
+    if solver is None:
+        return Hypergradient(loss.detach(), direct, torch.zeros_like(direct), outer_slope)
+
     # Fused attention kernels have no second derivative.
     with sdpa_kernel(SDPBackend.MATH), _TwiceDifferentiableOps():
         inner_loss = inner(delta)
     (inner_slope,) = _grad(inner_loss, [delta], create_graph=True)
     v = solver(lambda u: _grad(inner_slope, [delta], u, retain_graph=True)[0], outer_slope)
     indirect = _joined(_grad(inner_slope, parameters, -v))
-    return Hypergradient(loss.detach(), _joined(direct_parts), indirect)
+    return Hypergradient(loss.detach(), direct, indirect, outer_slope)
 
 
 def second_derivative_error(

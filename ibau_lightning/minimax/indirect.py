@@ -33,6 +33,11 @@ class IndirectTerm:
     def solver_at(self, step_in_round: int) -> Solver | None:
         return self.solver if self.steps is None or step_in_round < self.steps else None
 
+    def cost(self, steps_per_round: int) -> float:
+        """About what a mean step costs, in steps without the term."""
+        share = 1 if self.steps is None else min(1, self.steps / steps_per_round)
+        return 1 + share * (1 + self.solver.iterations)
+
     def trusted(self, indirect: Tensor, direct: Tensor) -> Tensor:
         """`indirect` within its limit, or zero if the solve was not finite."""
         norm = indirect.norm()

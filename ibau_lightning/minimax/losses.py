@@ -1,8 +1,8 @@
 """The outer level: what the weights descend, given the δ that were found."""
 
-import importlib
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,13 +11,24 @@ from torch.nn import functional as F
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import Candidates, Problem
+from ibau_lightning.moved import moved_name
 from ibau_lightning.ranks import Network
 
 
 def __getattr__(name: str) -> Any:
-    if name != "AnchoredLoss":  # It was released under this path too.
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("ibau_lightning.search").AnchoredLoss
+    return moved_name(__name__, name)
+
+
+class Batch(NamedTuple):
+    """One step's images, and what is asked of the network on them.
+
+    Attributes:
+        loss: As a function of the δ that were drawn.
+        drift: Once `loss` has been called, how far the clean answers lie from the original's.
+    """
+
+    loss: Loss
+    drift: Callable[[], Tensor] | None = None
 
 
 class OuterLoss(ABC):
@@ -31,17 +42,21 @@ class OuterLoss(ABC):
         self.perturbed = perturbed
 
     @abstractmethod
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
+    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
         """`original` is the network as it was before the first step."""
 
-    def _choose(self, problem: Problem, found: Candidates, count: int) -> Tensor:
-        """One candidate for each perturbed image, in proportion to the shares."""
-        chosen = torch.multinomial(found.shares, count, True, generator=problem.generator)
-        chosen[-1] = 0  # This round's best is always there, or the indirect term could vanish.
-        return chosen
+    def fitted(self, problem: Problem, steps: int) -> Self:
+        """This loss with what it needs to know of the original network, for so many steps."""
+        return self
 
-    def _deltas(self, found: Candidates, current: Tensor, chosen: Tensor) -> Tensor:
-        return torch.cat([current, found.deltas[found.current :]]).index_select(0, chosen)
+    def deltas_wanted(self, problem: Problem) -> int:
+        return self.perturbed
+
+
+def repeated(found: Candidates, count: int) -> tuple[Candidates, Tensor]:
+    """A candidate for each of `count` images, and its row. A single δ serves them all."""
+    rows = torch.arange(count, device=found.kinds.device) % len(found.kinds)
+    return found.take(rows), rows
 
 
 class PerturbedCrossEntropy(OuterLoss):
@@ -67,17 +82,16 @@ class PerturbedCrossEntropy(OuterLoss):
         self.clip = clip
         self.in_order = in_order
 
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
+    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
         pixels, labels = self._batch(problem)
-        chosen = self._choose(problem, found, self.perturbed)
+        found, rows = repeated(found, self.perturbed)
 
-        def loss(current: Tensor) -> Tensor:
-            deltas = self._deltas(found, current, chosen)
-            changed = found.act(pixels[: self.perturbed], deltas, chosen, self.clip)
+        def loss(deltas: Tensor) -> Tensor:
+            changed = found.act(pixels[: self.perturbed], deltas.index_select(0, rows), self.clip)
             logits = problem.network(torch.cat([changed, pixels[self.perturbed :]]))
             return F.cross_entropy(logits, labels)
 
-        return loss
+        return Batch(loss)
 
     def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
         if not self.in_order:

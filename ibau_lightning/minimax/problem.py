@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -15,11 +15,13 @@ from ibau_lightning.ranks import Network
 
 UNTARGETED = -1
 ANY_CLASS = -1
-_COLUMNS = 6  # The fields of `Candidates` that have a row for each δ.
+_COLUMNS = 8  # The fields of `Candidates` that have a row for each δ.
 _SMALL_IMAGE = 64 * 64
 
 
 class CleanImages(Protocol):
+    labelled: bool
+
     @property
     def labels(self) -> Tensor: ...
 
@@ -36,11 +38,7 @@ class Problem:
     Attributes:
         remaining: The steps that are left, as a share of one whole schedule.
         plain: The network with its own layers, on this rank alone.
-        measured: Where the outer loss leaves its `drift`: how far the answers to clean images
-            have moved from the original's; and whether the unlearning is `urgent`.
-        paced: Whether the optimizer whitens its steps and is told that drift, so that the outer
-            loss may be stiff.
-        headroom: By what factor that drift lets the outer loss press harder than usual.
+        pressure: How hard the accuracy budget lets the outer loss press; 1 is usual.
     """
 
     network: Network
@@ -51,9 +49,7 @@ class Problem:
     round_index: int = 0
     remaining: float = 1.0
     plain: Classifier | None = None
-    measured: dict[str, Tensor] = field(default_factory=dict)
-    paced: bool = False
-    headroom: Tensor | float = 1.0
+    pressure: Tensor | float = 1.0
     step_in_round: int = 0
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
@@ -69,8 +65,7 @@ class Problem:
         return self.clean.pixels(index), self.clean.labels[index]
 
     def affordable(self, count: int) -> int:
-        """Half as many of large images, which cost more and each tell more."""
-        return count if self.zeros(0).shape[2:].numel() <= _SMALL_IMAGE else (count + 1) // 2
+        return affordable(count, self.zeros(0))
 
     def zeros(self, count: int) -> Tensor:
         example = self.clean.pixels(slice(1))
@@ -95,7 +90,7 @@ class Family(Protocol):
 
 
 class Candidates(NamedTuple):
-    """The δ found so far, newest first.
+    """The bank: every δ found so far.
 
     Attributes:
         deltas: (K, C, H, W).
@@ -104,8 +99,8 @@ class Candidates(NamedTuple):
         sources: The only class that it works on, or `ANY_CLASS`.
         weights: How much each looks like a backdoor; 1 or more is sure.
         shares: How much of the unlearning each gets, up to a common factor.
-        current: How many, from the front, solve the inner problem of this round. Only these
-            respond to θ.
+        velocities: The momentum of each one's ascent.
+        moving: Whether it goes on ascending. The others keep what the original responded to.
         families: Without any, every δ is added to the pixels.
     """
 
@@ -115,24 +110,24 @@ class Candidates(NamedTuple):
     sources: Tensor
     weights: Tensor
     shares: Tensor
-    current: int
+    velocities: Tensor
+    moving: Tensor
     families: Sequence[Family] = ()
 
     @classmethod
-    def additive(
-        cls, deltas: Tensor, targets: Tensor, weights: Tensor, current: int
-    ) -> "Candidates":
+    def additive(cls, deltas: Tensor, targets: Tensor, weights: Tensor) -> "Candidates":
         kinds, sources = torch.zeros_like(targets), torch.full_like(targets, ANY_CLASS)
-        return cls(deltas, kinds, targets, sources, weights, weights, current)
+        resting, moving = torch.zeros_like(deltas), torch.ones_like(targets, dtype=torch.bool)
+        return cls(deltas, kinds, targets, sources, weights, weights, resting, moving)
 
     @classmethod
     def joined(cls, groups: Sequence["Candidates"], families: Sequence[Family]) -> "Candidates":
         columns = zip(*(group[:_COLUMNS] for group in groups), strict=True)
-        return cls._make([*map(torch.cat, columns), 0, families])
+        return cls._make([*map(torch.cat, columns), families])
 
-    def take(self, index: Tensor) -> "Candidates":
+    def take(self, index: Tensor | slice) -> "Candidates":
         columns: Any = self[:_COLUMNS]
-        return Candidates._make([*(column[index] for column in columns), 0, self.families])
+        return Candidates._make([*(column[index] for column in columns), self.families])
 
     def are(self, trait: Literal["additive", "keeps_label"]) -> Tensor:
         """For each δ, whether its family has the trait."""
@@ -141,9 +136,9 @@ class Candidates(NamedTuple):
             has &= (self.kinds != kind) | getattr(family, trait)
         return has
 
-    def act(self, pixels: Tensor, deltas: Tensor, chosen: Tensor, clip: bool = True) -> Tensor:
-        """Each image under its row of `deltas`, which is of the kind of the candidate `chosen`."""
-        changed, kinds = perturbed(pixels, deltas, clip), self.kinds[chosen, None, None, None]
+    def act(self, pixels: Tensor, deltas: Tensor, clip: bool = True) -> Tensor:
+        """Each image under its row of `deltas`, which stand in for the candidates' own."""
+        changed, kinds = perturbed(pixels, deltas, clip), self.kinds[:, None, None, None]
         for kind, family in enumerate(self.families):
             if not family.additive:
                 changed = torch.where(kinds == kind, family.act(pixels, deltas), changed)
@@ -158,11 +153,32 @@ class Search(ABC):
 
     @abstractmethod
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
-        """The δ to unlearn in this round."""
+        """The bank for this round, with its best δ first."""
+
+    def cost(self, num_classes: int, round_index: int) -> float:
+        """About how many images pass the network in that round's search."""
+        return 0
+
+    def fitted(self, problem: Problem) -> Self:
+        """This search with what it needs to know of the images and the original network."""
+        return self
+
+    def draw(self, problem: Problem, found: Candidates, count: int) -> Tensor:
+        """The rows of the bank that one outer step unlearns: `count`, or the only one."""
+        return found.kinds.new_zeros(1)
+
+    def ascend(self, problem: Problem, found: Candidates, rows: Tensor, slopes: Tensor) -> None:
+        """Move those rows, in place, up the outer loss's `slopes`. By default they stay."""
+        return
 
     @abstractmethod
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
-        """The function of `found.deltas[:found.current]` that the search minimised."""
+        """The function of `found.deltas` that the search minimises."""
+
+
+def affordable(count: int, pixels: Tensor) -> int:
+    """Half as many of large images, which cost more and each tell more."""
+    return count if pixels.shape[2:].numel() <= _SMALL_IMAGE else (count + 1) // 2
 
 
 def perturbed(pixels: Tensor, deltas: Tensor, clip: bool = True) -> Tensor:

@@ -116,6 +116,9 @@ class Classifier:
             if isinstance(network, nn.DataParallel):  # `functional_call` refuses it.
                 network = network.module
                 weights = {name.removeprefix("module."): each for name, each in weights.items()}
+            if isinstance(network, torch.jit.ScriptModule):  # It takes this only as a part.
+                network = nn.Sequential(network)
+                weights = {f"0.{name}": each for name, each in weights.items()}
             return torch.func.functional_call(network, weights, (inputs,))
 
     def with_weights(self, weights: Mapping[str, Tensor]) -> "Classifier":

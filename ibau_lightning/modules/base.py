@@ -33,9 +33,9 @@ from ibau_lightning.ranks import follow
 from ibau_lightning.tuned.precision import thaw
 from ibau_lightning.weights.loading import load_weights
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 FORMAT_KEY = "ibau_format_version"
-_SETTINGS_KEY = "ibau_settings"
+SETTINGS_KEY = "ibau_settings"
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -120,17 +120,21 @@ class ClassifierModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = CHECKPOINT_FORMAT
-        checkpoint[_SETTINGS_KEY] = self._fixed_settings()
+        checkpoint[SETTINGS_KEY] = self._fixed_settings()
         if self._optimizer_name:
-            checkpoint[_SETTINGS_KEY]["optimizer"] = self._optimizer_name
+            checkpoint[SETTINGS_KEY]["optimizer"] = self._optimizer_name
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if FORMAT_KEY not in checkpoint:
             raise InputError("ckpt_path is not one of our checkpoints: give the file as weights.")
         require_format(checkpoint[FORMAT_KEY], CHECKPOINT_FORMAT, "The checkpoint")
-        if self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
-            require_same(checkpoint.get(_SETTINGS_KEY, {}), self._fixed_settings())
+        if self._is_fitting:
+            require_same(checkpoint.get(SETTINGS_KEY, {}), self._fixed_settings())
             self._resumed_from = checkpoint
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
 
     def _fixed_settings(self) -> dict[str, Any]:
         """What a resumed run may not change, as plain values."""
@@ -152,7 +156,7 @@ class ClassifierModule(LightningModule):
         self._optimizer_name = type(optimizer).__name__
         checkpoint, self._resumed_from = self._resumed_from, None
         if checkpoint is not None:  # Lightning restores the optimizer from it next.
-            require_same(checkpoint.get(_SETTINGS_KEY, {}), {"optimizer": self._optimizer_name})
+            require_same(checkpoint.get(SETTINGS_KEY, {}), {"optimizer": self._optimizer_name})
             follow_new_schedule(checkpoint, optimizer, scheduler)
         return {
             "optimizer": optimizer,

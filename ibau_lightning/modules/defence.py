@@ -1,20 +1,18 @@
 """The frame of a defence: its clean images, its rounds, its accuracy guard and its checkpoints."""
 
-import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-import torch.distributed as dist
-from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch.utilities.compile import to_uncompiled
 from torch import Tensor, nn
 
-from ibau_lightning.data.batches import check_labels, pixel_batches
+from ibau_lightning.data.batches import check_labels
+from ibau_lightning.data.gathering import gather_pool
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import (
     BackdoorMayRemainWarning,
@@ -45,7 +43,6 @@ from ibau_lightning.tuned.precision import retype, widen
 from ibau_lightning.tuned.tuning import tune
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
-_IMAGES_FROM_ENDLESS_LOADER = 100_000
 PROBE_IMAGES = 8
 _IMAGES_TO_CHECK_OUTPUTS = 32
 
@@ -63,9 +60,12 @@ class Progress:
     skipped_steps: int = 0
     stopped_by_guard: bool = False
     no_trigger_found: bool = False
+    allowance: float = 1.0
+    spent: float = 0.0
     data_sha256: str = ""
     original: dict[str, Tensor] = field(default_factory=dict)
     last_good: dict[str, Tensor] = field(default_factory=dict)
+    mean_weights: dict[str, Tensor] = field(default_factory=dict)
     method: dict[str, Any] = field(default_factory=dict)
 
 
@@ -78,6 +78,8 @@ class DefenceModule(ClassifierModule):
 
     trains_on_clean_data = True
     _needs_float32 = False
+    _most_held_out = 192
+    _full_rate_share = 1 / 3
 
     def __init__(
         self,
@@ -155,16 +157,19 @@ class DefenceModule(ClassifierModule):
             raise InputError("There are no clean images: pass a loader or a datamodule to fit.")
         # Drawn first, since a loader may use up random numbers.
         seed = self.trainer.strategy.broadcast(int(torch.randint(2**31, ())))
-        self._pool = self._gather(source.dataloader())
-        source.instance = range(self._steps_per_round)
+        self._pool = gather_pool(
+            source.dataloader(), eager_classifier_of(self), self.trainer.strategy
+        )
+        self._count_steps()
         self._epoch_limit = self.trainer.max_epochs
-        self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, self._steps_per_round)
         self._progress = Progress(seed=seed, data_sha256=self._pool.sha256())
         self._narrow_dtypes = widen(self.model)
 
     def configure_optimizers(self) -> Any:
         optimizer = self._make_optimizer(self._trainable())
-        return self._scheduled(optimizer, self._rounds * self._steps_per_round, hold=1 / 3)
+        return self._scheduled(
+            optimizer, self._rounds * self._steps_per_round, self._full_rate_share
+        )
 
     def on_fit_start(self) -> None:
         # Eval mode is deliberate: BatchNorm must not learn from δ.
@@ -176,6 +181,11 @@ class DefenceModule(ClassifierModule):
         plain = eager_classifier_of(self)
         probe = pool.pixels(slice(PROBE_IMAGES))
         self._num_classes = plain.count_classes(probe)
+        progress = self._progress
+        if not progress.original:
+            progress.original = progress.last_good = self._snapshot()
+        original = {name: value.to(self.device) for name, value in progress.original.items()}
+        pool = pool.answered_by(across_ranks(plain.with_weights(original)))
         check_labels(pool.labels, self._num_classes)
         check_outputs(plain, *next(pool.batches(_IMAGES_TO_CHECK_OUTPUTS)))
         if pool.labelled and (misfit := batch_norm_misfit(plain, pool.split(128)[0].batches(32))):
@@ -186,10 +196,6 @@ class DefenceModule(ClassifierModule):
         if self.trainer.precision == "bf16-mixed":
             self._classifier = replace(self._classifier, bfloat16=True)
 
-        progress = self._progress
-        if not progress.original:
-            progress.original = progress.last_good = self._snapshot()
-        original = {name: value.to(self.device) for name, value in progress.original.items()}
         self._network = across_ranks(self._classifier)
         self._original = across_ranks(self._classifier.with_weights(original))
         self._pruned = pruned_weights(uncompiled(self.model), original)
@@ -251,6 +257,11 @@ class DefenceModule(ClassifierModule):
         self._progress.method = self.transfer_batch_to_device(self._progress.method, self.device, 0)
         return self._progress.method
 
+    def _count_steps(self) -> None:
+        """Gives the Trainer a round's steps in place of the user's loader."""
+        self.trainer.fit_loop._data_source.instance = range(self._steps_per_round)
+        self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, self._steps_per_round)
+
     def _limit_epochs(self) -> None:
         planned, limit = self._total_steps // self._steps_per_round, self._epoch_limit or 0
         self.trainer.fit_loop.max_epochs = planned if limit == -1 else min(planned, limit)
@@ -271,25 +282,14 @@ class DefenceModule(ClassifierModule):
         """Means over the round, so that no step waits for the device. All ranks hold the same."""
         self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
-    def _gather(self, loader: Iterable[Any]) -> Pool:
-        if isinstance(loader, Pool) and self.trainer.world_size == 1:
-            return loader
-        limit = _IMAGES_FROM_ENDLESS_LOADER if sized_len(loader) is None else math.inf
-        pool = Pool.gather(pixel_batches(loader, self._normalisation, limit))
-        if self.trainer.world_size == 1:
-            return pool
-        # A loader may be sharded, shuffled or augmented differently on each rank.
-        pools: list[Any] = [None] * self.trainer.world_size
-        dist.all_gather_object(pools, pool)
-        return Pool.gather(batch for share in pools for batch in share.as_loaded().batches())
-
     def _hold_out(self, pool: Pool) -> None:
-        count = guard.held_out_count(len(pool))
+        count = guard.held_out_count(len(pool), self._most_held_out)
         self._held_out, self._clean = pool.split(0 if self._max_accuracy_drop is None else count)
         if not len(self._held_out):
             self._held_out = pool.split(max(count, PROBE_IMAGES))[0]
         with evaluating(self.model):
-            self._correct_before = guard.correct(self._original, self._held_out)
+            self._logits_before = guard.logits_of(self._original, self._held_out)
+        self._correct_before = guard.are_right(self._logits_before, self._held_out)
         accuracy = float(self._correct_before.float().mean())
         if guard.too_inaccurate(accuracy, self._num_classes):
             warnings.warn(

@@ -8,18 +8,24 @@ from torch import Tensor
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.ranks import Network
 
-_MOST_HELD_OUT = 192
 _HELD_OUT_SHARE = 0.15
 
 
-def held_out_count(available: int) -> int:
-    return min(_MOST_HELD_OUT, math.floor(_HELD_OUT_SHARE * available))
+def held_out_count(available: int, most: int) -> int:
+    return min(most, math.floor(_HELD_OUT_SHARE * available))
 
 
 @torch.no_grad()
+def logits_of(network: Network, images: Pool) -> Tensor:
+    return torch.cat([network(pixels) for pixels, _ in images.batches()])
+
+
 def correct(network: Network, images: Pool) -> Tensor:
+    return are_right(logits_of(network, images), images)
+
+
+def are_right(logits: Tensor, images: Pool) -> Tensor:
     """Whether each image is labelled correctly. NaN logits are never correct."""
-    logits = torch.cat([network(pixels) for pixels, _ in images.batches()])
     return (logits.argmax(1) == images.labels) & logits.isfinite().all(1)
 
 

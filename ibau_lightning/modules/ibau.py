@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Callback
 from torch import Tensor, nn
 
-from ibau_lightning.efforts import Effort
-from ibau_lightning.errors import first_line
+from ibau_lightning.efforts import Effort, require_effort
+from ibau_lightning.errors import first_line, require_fraction
 from ibau_lightning.minimax import IndirectTerm, L2Ball
 from ibau_lightning.minimax.balls import Ball, norms
 from ibau_lightning.minimax.hypergradient import (
@@ -20,20 +21,24 @@ from ibau_lightning.minimax.hypergradient import (
     second_derivative_error,
 )
 from ibau_lightning.minimax.losses import OuterLoss
-from ibau_lightning.minimax.problem import Candidates, Problem, Search
+from ibau_lightning.minimax.problem import Candidates, Problem, Search, affordable
 from ibau_lightning.minimax.solvers import Solver
-from ibau_lightning.models.classifier import evaluating
+from ibau_lightning.models.classifier import evaluating, uncompiled
+from ibau_lightning.modules import budget
 from ibau_lightning.modules.base import (
     FORMAT_KEY,
+    SETTINGS_KEY,
     OptimizerFactory,
     SchedulerFactory,
     set_images_per_pass,
 )
-from ibau_lightning.modules.defence import DefenceModule
-from ibau_lightning.modules.migration import upgrade_from_format_1
+from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
+from ibau_lightning.modules.guard import logits_of
+from ibau_lightning.modules.migration import upgrade
+from ibau_lightning.modules.recipes import RECIPES
+from ibau_lightning.modules.timing import TimeLeft, seconds_per_image
 from ibau_lightning.optim import WhitenedMomentum
-from ibau_lightning.ranks import from_first_rank, sum_over_ranks
-from ibau_lightning.search import AnchoredLoss, SpaceSearch
+from ibau_lightning.ranks import across_ranks, from_first_rank, sum_over_ranks
 from ibau_lightning.tuned.kernels import frozen
 
 _CALIBRATION_IMAGES = 64
@@ -47,7 +52,12 @@ class IBAUModule(DefenceModule):
         weights: A file to load into it first, read by `load_weights`.
         mean: Per channel, if the network takes normalised images.
         std: See `mean`.
-        rounds: Inner searches. Each is one of Lightning's epochs.
+        effort: How long to work. It chooses `steps_per_round`, `search`, `loss` and `optimizer`,
+            where they are not given.
+        accuracy_budget: The accuracy that the run may spend to press harder, as a fraction.
+        images_per_pass: The most images whose activations are held at once. By default as many as
+            the device's memory allows.
+        rounds: Each begins with a search, and is one of Lightning's epochs.
         extra_rounds: The most that a run may have beyond `rounds`. None are ever added; only a run
             resumed from a checkpoint of format 1 can have some.
         steps_per_round: Outer steps after each search.
@@ -55,7 +65,7 @@ class IBAUModule(DefenceModule):
         ball: The bound on δ; `L2Ball` by default.
         loss: The outer loss; `AnchoredLoss` by default.
         indirect: How the indirect term of the hypergradient is computed.
-        optimizer: Makes the outer optimizer from the parameters.
+        optimizer: Makes the outer optimizer from the parameters; `WhitenedMomentum` by default.
         scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
             up, holds, and falls linearly to zero.
         max_accuracy_drop: The loss of held-out accuracy at which the run stops and the last good
@@ -75,16 +85,19 @@ class IBAUModule(DefenceModule):
         images_per_pass: int | None = None,
         rounds: int = 4,
         extra_rounds: int = 8,
-        steps_per_round: int = 25,
+        steps_per_round: int | None = None,
         search: Search | None = None,
         ball: Ball | None = None,
         loss: OuterLoss | None = None,
         indirect: IndirectTerm | None = None,
-        optimizer: OptimizerFactory = WhitenedMomentum,
+        optimizer: OptimizerFactory | None = None,
         scheduler: SchedulerFactory | None = None,
         max_accuracy_drop: float | None = 0.15,
         tuned: bool = True,
     ) -> None:
+        require_effort(effort)
+        require_fraction(accuracy_budget=accuracy_budget)
+        recipe = RECIPES[effort]
         super().__init__(
             model,
             weights=weights,
@@ -92,117 +105,212 @@ class IBAUModule(DefenceModule):
             std=std,
             rounds=rounds,
             extra_rounds=extra_rounds,
-            steps_per_round=steps_per_round,
-            optimizer=optimizer,
+            steps_per_round=recipe.steps_per_round if steps_per_round is None else steps_per_round,
+            optimizer=optimizer or recipe.optimizer,
             scheduler=scheduler,
             max_accuracy_drop=max_accuracy_drop,
             tuned=tuned,
         )
-        self.effort, self.accuracy_budget, self.accuracy_spent = effort, accuracy_budget, 0.0
         set_images_per_pass(self, images_per_pass)
-        self._search = search or SpaceSearch()
-        self._needs_float32 = self._search.needs_float32
+        self.accuracy_budget = accuracy_budget
         self._ball = ball or L2Ball()
-        self._loss = loss or AnchoredLoss()
         self._indirect = indirect or IndirectTerm()
+        self._given = steps_per_round, search, loss, optimizer
+        self._follow(effort)
 
     @property
     def delta(self) -> Tensor | None:
         """The latest round's best δ, (C, H, W) in pixel space; None before the first."""
         return self._progress.method["deltas"][0] if self._progress.method else None
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        if checkpoint[FORMAT_KEY] == 1:
-            upgrade_from_format_1(checkpoint, self._search.families)
-
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        self._second_order = self._indirect.steps != 0
-        if self._second_order:
-            with evaluating(self.model):
-                probe = self._clean.pixels(slice(2))
-                error = second_derivative_error(self._classifier, probe, self._trainable())
-            if self.trainer.strategy.reduce_boolean_decision(error is not None, all=False):
-                self._second_order = False
-                warnings.warn(
-                    f"The network has no second derivative ({error and first_line(error)}), so "
-                    "the indirect term of the hypergradient is left out.",
-                    stacklevel=2,
-                )
+    @property
+    def accuracy_spent(self) -> float:
+        """A soft estimate, on held-out clean images, of the accuracy lost so far."""
+        return self._progress.spent
 
     def training_step(self, batch: int, batch_idx: int) -> None:
-        step_in_round = self._progress.step % self._steps_per_round
         with self._step() as generator:
-            self._calibrate_once(generator)
+            problem = self._problem(generator)
+            self._calibrate_once(problem)
 
-            # Algorithm 1, lines 2 to 5: the inner maximisation.
-            if step_in_round == 0:
-                self._solve_inner(self._problem(generator))
-            problem, found = self._problem(generator), self._candidates()
-            delta = found.deltas[: found.current]
+            # Algorithm 1, lines 2 to 5: a search for δ begins each round.
+            if problem.step_in_round == 0:
+                self._solve_inner(problem)
+            bank = self._candidates()
+            rows = self._inner.draw(problem, bank, self._outer.deltas_wanted(problem))
+            drawn = bank.take(rows)
 
             # Lines 6 and 7: ∇ψ = ∇₂H + (∇δ)ᵀ∇₁H.
-            outer = self._loss(problem, found, self._original)
-            inner = self._search.inner_loss(problem, found)
-            solver = self._indirect.solver_at(step_in_round) if self._second_order else None
-            loss, direct, indirect = self._hypergradient(outer, inner, delta, solver)
+            outer = self._outer(problem, drawn, self._original)
+            inner = self._inner.inner_loss(replace(problem, network=self._unsplit), drawn)
+            solver = self._indirect.solver_at(problem.step_in_round) if self._second_order else None
+            loss, direct, indirect, slope = self._hypergradient(outer.loss, inner, drawn, solver)
 
-            # Line 8: θ ← θ − β∇ψ.
-            if self._whitened and problem.measured:
-                self._whitened.observe(**problem.measured)
+            # Line 4 once more, from the same backward pass: δ ← δ + α∇₁H.
+            self._inner.ascend(problem, bank, rows, slope)
+
+            # Line 8: θ ← θ − β∇ψ, with β as large as the accuracy budget allows.
+            if self._whitened and outer.drift:
+                allowed = self._progress.allowance * (1 + problem.remaining) / 2
+                self._whitened.observe(outer.drift() / allowed)
             self._descend(direct + indirect)
             self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
             if solver:
                 self._log_round_mean({"indirect_norm": indirect.norm()})
+        self._keep_to_budget()
+
+    def configure_callbacks(self) -> Sequence[Callback]:
+        clock = [TimeLeft(self._images_left, self._seconds_left)] if self._is_fitting else []
+        return [*super().configure_callbacks(), *clock]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get(FORMAT_KEY) in (1, 2):
+            upgrade(checkpoint, self._search.families)
+        effort = checkpoint.get(SETTINGS_KEY, {}).get("effort", self.effort)
+        if effort != self.effort and self._is_fitting:
+            warnings.warn(f"The resumed run goes on as effort={effort!r}.", stacklevel=2)
+            self._follow(effort)
+            self._count_steps()
+        super().on_load_checkpoint(checkpoint)
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        progress = self._progress
+        if not progress.step:
+            progress.allowance = budget.first_allowance(self.accuracy_budget)
+        # A second derivative needs all of its graph at once.
+        self._unsplit = across_ranks(replace(self._classifier, images_per_pass=None))
+        # Of the original and a fixed seed, so that a resumed run is fitted alike.
+        generator = torch.Generator(self.device).manual_seed(progress.seed)
+        start = replace(self._problem(generator), network=self._original)
+        with evaluating(self.model):
+            self._inner = self._search.fitted(start)
+            self._outer = self._loss.fitted(start, self._total_steps)
+            self._second_order = self._indirect.steps != 0 and self._has_second_derivative()
+
+    def on_fit_end(self) -> None:
+        del self._unsplit, self._inner, self._outer
+        super().on_fit_end()
+
+    def _follow(self, effort: Effort) -> None:
+        recipe, (steps, search, loss, optimizer) = RECIPES[effort], self._given
+        self.effort = effort
+        self._steps_per_round = steps or recipe.steps_per_round
+        self._search, self._loss = search or recipe.search(), loss or recipe.loss()
+        self._make_optimizer = optimizer or recipe.optimizer
+        self._needs_float32 = self._search.needs_float32
+        self._most_held_out, self._full_rate_share = recipe.held_out, recipe.full_rate_share
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        return super()._fixed_settings() | {"effort": self.effort}
+
+    def _has_second_derivative(self) -> bool:
+        probe = self._clean.pixels(slice(2))
+        whole = replace(self._classifier, images_per_pass=None)
+        error = second_derivative_error(whole, probe, self._trainable())
+        if lacking := self.trainer.strategy.reduce_boolean_decision(error is not None, all=False):
+            warnings.warn(
+                f"The network has no second derivative ({error and first_line(error)}), so "
+                "the indirect term of the hypergradient is left out.",
+                stacklevel=2,
+            )
+        return not lacking
 
     def _problem(self, generator: torch.Generator) -> Problem:
-        step = self._progress.step
-        index, step_in_round = divmod(step, self._steps_per_round)
+        index, step_in_round = divmod(self._progress.step, self._steps_per_round)
         return replace(
             super()._problem(generator),
             ball=self._ball,
             plain=self._plain,
             round_index=index,
             step_in_round=step_in_round,
-            paced=self._whitened is not None,
-            headroom=self._whitened.headroom if self._whitened else 1.0,
-            remaining=(self._total_steps - step) / (self._rounds * self._steps_per_round),
+            pressure=self._progress.allowance,
+            remaining=self._remaining,
         )
 
+    @property
+    def _remaining(self) -> float:
+        return (self._total_steps - self._progress.step) / (self._rounds * self._steps_per_round)
+
+    def _images_left(self) -> float:
+        return planned_images(self, self._clean.pixels(slice(0)), self._num_classes)
+
+    def _seconds_left(self) -> float:
+        probe = self._clean.pixels(slice(PROBE_IMAGES))
+        return self._images_left() * seconds_per_image(self._classifier, probe)
+
     def _candidates(self) -> Candidates:
-        return Candidates(**self._found(), families=self._search.families)
+        return Candidates(**self._found(), families=self._inner.families)
 
     def _solve_inner(self, problem: Problem) -> None:
         earlier = self._candidates() if problem.round_index else None
         with frozen(self.model):
-            found = self._search(problem, earlier)
+            found = self._inner(problem, earlier)
         self._progress.method = {
-            name: from_first_rank(value) if isinstance(value, Tensor) else value
+            name: from_first_rank(value)
             for name, value in found._asdict().items()
             if name != "families"
         }
-        delta = found.deltas[: found.current]
+        best = found.take(slice(2))
         with torch.no_grad():
-            inner_loss = self._search.inner_loss(problem, found)(delta)
-        self._log_round_mean({"inner_loss": inner_loss, "delta_norm": norms(delta).flatten()[0]})
+            inner_loss = self._inner.inner_loss(problem, best)(best.deltas)
+        self._log_round_mean(
+            {"inner_loss": inner_loss, "delta_norm": norms(best.deltas).flatten()[0]}
+        )
 
     def _hypergradient(
-        self, outer: Loss, inner: Loss, delta: Tensor, solver: Solver | None
+        self, outer: Loss, inner: Loss, drawn: Candidates, solver: Solver | None
     ) -> Hypergradient:
-        loss, direct, indirect = hypergradient(outer, inner, delta, self._trainable(), solver)
-        direct = sum_over_ranks(direct)
+        found = hypergradient(outer, inner, drawn.deltas, self._trainable(), solver)
+        direct, indirect = sum_over_ranks(found.direct), found.indirect
         if solver:
             indirect = self._indirect.trusted(sum_over_ranks(indirect), direct)
-        return Hypergradient(loss, direct, indirect)
+        return Hypergradient(found.loss, direct, indirect, from_first_rank(found.slope))
+
+    def _keep_to_budget(self) -> None:
+        """Judged by the mean of the latest weights, which is free of the steps' passing noise."""
+        progress, between = self._progress, budget.STEPS_BETWEEN_RECKONINGS
+        named = uncompiled(self.model).named_parameters()
+        weights = {name: weight for name, weight in named if weight.requires_grad}
+        taken = (progress.step - 1) % between + 1
+        if taken == 1 or not progress.mean_weights:
+            progress.mean_weights = {name: each.detach().clone() for name, each in weights.items()}
+        progress.mean_weights = self.transfer_batch_to_device(progress.mean_weights, self.device, 0)
+        budget.move_toward(progress.mean_weights, weights, 1 / taken)
+        if progress.step == self._total_steps or progress.stopped_by_guard:
+            self._reckon(weights)
+            progress.mean_weights = {}
+        elif taken == between:
+            self._reckon(progress.mean_weights)
+            progress.allowance, retreat = budget.correct(
+                progress.allowance, progress.spent, self.accuracy_budget, self._remaining
+            )
+            budget.move_toward(weights, progress.original, retreat)
+
+    def _reckon(self, weights: dict[str, Tensor]) -> None:
+        with evaluating(self.model), torch.autocast(self.device.type, enabled=False):
+            logits = logits_of(across_ranks(self._classifier.with_weights(weights)), self._held_out)
+        labels = self._held_out.labels if self._held_out.labelled else None
+        self._progress.spent = budget.accuracy_spent(self._logits_before, logits, labels)
 
     @property
     def _whitened(self) -> WhitenedMomentum | None:
         optimizer = self.optimizers(use_pl_optimizer=False)
         return optimizer if isinstance(optimizer, WhitenedMomentum) else None
 
-    def _calibrate_once(self, generator: torch.Generator) -> None:
+    def _calibrate_once(self, problem: Problem) -> None:
         if self._whitened and not self._whitened.calibrated:
-            problem = self._problem(generator)
-            pixels, _ = problem.draw(problem.affordable(_CALIBRATION_IMAGES))
-            self._whitened.calibrate(self.model, lambda: self._plain(pixels), generator)
+            affordable = problem.affordable(_CALIBRATION_IMAGES)
+            pixels, _ = problem.draw(
+                min(affordable, self._classifier.images_per_pass or affordable)
+            )
+            self._whitened.calibrate(self.model, lambda: self._plain(pixels), problem.generator)
+
+
+def planned_images(module: IBAUModule, pixels: Tensor, num_classes: int) -> float:
+    """About how many images like `pixels` have yet to pass the network, forward and back."""
+    step, per_round = module._progress.step, module._steps_per_round
+    rounds = range(-(-step // per_round), module._total_steps // per_round)
+    searches = sum(module._search.cost(num_classes, index) for index in rounds)
+    batches = (module._total_steps - step) * affordable(module._loss.batch_size, pixels)
+    return searches + batches * module._indirect.cost(per_round)

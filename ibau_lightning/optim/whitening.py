@@ -26,16 +26,13 @@ _OUTPUT_DAMPING = 3.0
 # A few confident answers would leave most classes with no gradient at all.
 _TEMPERATURE = 2.0
 # Steps begin at the first share of the rate, and under the second would leave most backdoors in
-# place. Only while the drift is several times what is allowed does that floor itself give way.
+# place. Only while the drift is several times what is allowed do they go lower.
 _FIRST_PACE = 0.33
 _SLOWEST = 0.25
 _FAR_TOO_MUCH = 4.0
 _LOWEST_FLOOR = 0.05
 # What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
 _PACE_CHANGE = (0.85, 1.09)
-# A sluggish network stays well within the allowed drift at the full rate, and keeps its backdoor.
-# So against a sure one the pace goes on rising, and its excess is the `headroom`.
-_MOST_HEADROOM = 4.0
 
 
 class WhitenedMomentum(PerWeightOptimizer):
@@ -72,27 +69,24 @@ class WhitenedMomentum(PerWeightOptimizer):
         return "calibrated" in self._shared
 
     @property
-    def headroom(self) -> Tensor | float:
-        """By what factor the loss can press harder: above 1 only once steps are at full rate."""
-        return self._shared["pace"].clamp(min=1) if "pace" in self._shared else 1.0
+    def pace(self) -> Tensor | float:
+        """The share of the rate that the drift allows."""
+        return self._shared["pace"].clamp(max=1) if "pace" in self._shared else 1.0
 
     @property
     def _shared(self) -> dict[str, Any]:
         """Kept with the first weight, so that checkpoints and devices need no special care."""
         return self.state[self.param_groups[0]["params"][0]]
 
-    def observe(self, drift: Tensor, urgent: Tensor | bool = False) -> None:
-        """Take note of the divergence from the original's answers on the latest clean batch.
-
-        Only while it is `urgent` does drift that goes unused become `headroom`.
-        """
+    def observe(self, drift: Tensor) -> None:
+        """Take note of the divergence from the original's answers on the latest clean batch."""
         if not self._allowed_drift:
             return
         shared, excess = self._shared, drift.nan_to_num(0).clamp(min=1e-9) / self._allowed_drift
         sinking = torch.where(excess > _FAR_TOO_MUCH, _PACE_CHANGE[0], 1)
         shared["floor"] = (shared.get("floor", _SLOWEST) * sinking).clamp(min=_LOWEST_FLOOR)
         pace = shared.get("pace", _FIRST_PACE) * (excess**-0.25).clamp(*_PACE_CHANGE)
-        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=_MOST_HEADROOM**urgent)
+        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=1)
 
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator
@@ -133,8 +127,7 @@ class WhitenedMomentum(PerWeightOptimizer):
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         direction = self._direction(weight, gradient, group["momentum"])
-        share = self._shared["pace"].clamp(max=1) if "pace" in self._shared else 1
-        weight.sub_(direction * share, alpha=group["lr"])
+        weight.sub_(direction * self.pace, alpha=group["lr"])
 
     def _direction(self, weight: Tensor, gradient: Tensor, momentum: float) -> Tensor:
         state = self.state[weight]

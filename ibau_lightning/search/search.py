@@ -1,22 +1,27 @@
-"""Surveys every space, then spends a fixed budget on what stands out most."""
+"""The inner problem: a bank of δ that never stop ascending, and a survey that seeds it."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ibau_lightning.errors import InputError, require_positive
+from ibau_lightning.errors import InputError, require_fraction, require_positive
+from ibau_lightning.minimax.balls import unit
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, Search
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
-from ibau_lightning.search.ascent import Starts, climb, effort_for, survey, victims
+from ibau_lightning.search.ascent import survey, victims
+from ibau_lightning.search.broad import Broad, broad_spaces
 from ibau_lightning.search.imprint import Imprint
 from ibau_lightning.search.margins import aims_at, wrong_odds
 from ibau_lightning.search.space import Leads, PictureSpace, Space
 from ibau_lightning.search.splice import Splice
 from ibau_lightning.search.warp import Warp
 
-# The budget: starts in each space of the first survey and of later ones, and pursuits in a round.
+# Bounds the cost in the number of classes: starts in each space of the first survey and of the
+# later one, and new δ for the leads in a round.
 FIRST_STARTS = 48
 _LATER_STARTS = 10
 _PURSUITS = 24
@@ -24,11 +29,8 @@ _PURSUITS = 24
 _SPILL = 0.4
 # A δ that has been trained against teaches less than a new one.
 _AGEING = 0.5
-# Of the pursuits, the share that forgets its lead's place and starts from zero.
-_FROM_ZERO = 0.25
-# Second derivatives are dear: the indirect term takes so many δ, on so many images each.
-_CURRENT = 2
-_HESSIAN_IMAGES = 2
+_MOMENTUM = 0.85
+_PURSUIT_SHARE = 0.15
 
 
 def usual_spaces() -> list[Space]:
@@ -36,25 +38,33 @@ def usual_spaces() -> list[Space]:
 
 
 class SpaceSearch(Search):
-    """Seeks, in each space and for each class, the δ of that space's size that misleads most.
+    """Keeps universal perturbations for every class, and moves them one step in each outer step.
 
-    A backdoor shows as a δ that gets much further than the other classes' do. Every δ is kept, and
-    its share of the unlearning grows with that standing. The work is the same whatever is found.
+    A survey adds leads to them: in each space and for each class, the δ of that space's size that
+    misleads most. One that gets much further than the other classes' do is likely a backdoor, and
+    is drawn more often. The work is the same whatever is found.
 
     Args:
-        spaces: Where to search; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`, `Splice`
+        spaces: Where to survey; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`, `Splice`
             and `Imprint`.
-        steps: Steps of each ascent.
-        pursue: Spend most ascents where the standing is high, and survey in every second round.
+        steps: Steps of each ascent of a survey.
+        pursue: Start new δ near the leads in each round, and survey in every second one.
             Otherwise every round is a survey.
+        blind_share: The share of the draws for the δ that every class has, whatever is found.
     """
 
     families: Sequence[Space]
 
     def __init__(
-        self, spaces: list[Space] | None = None, *, steps: int = 23, pursue: bool = True
+        self,
+        spaces: list[Space] | None = None,
+        *,
+        steps: int = 23,
+        pursue: bool = True,
+        blind_share: float = 0.6,
     ) -> None:
         require_positive(steps=steps)
+        require_fraction(blind_share=blind_share)
         self.families = usual_spaces() if spaces is None else list(spaces)
         if not all(isinstance(space, Space) for space in self.families):
             raise InputError(f"spaces={spaces} is not allowed: list spaces, such as [Patch()].")
@@ -62,35 +72,98 @@ class SpaceSearch(Search):
             raise InputError("spaces has none to ascend in: add one, such as Patch().")
         self.steps = steps
         self.pursue = pursue
+        self.blind_share = blind_share
+        self._is_fitted = False
+
+    def fitted(self, problem: Problem) -> Self:
+        fitted = copy.copy(self)
+        fitted.families = [space.fitted(problem) for space in [*self.families, *broad_spaces()]]
+        fitted._is_fitted = True
+        return fitted
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
-        spaces = [space.fitted(problem) for space in self.families]
-        groups = [] if earlier is None else [earlier._replace(shares=earlier.shares * _AGEING)]
-        if earlier is None or not self.pursue or problem.round_index % 2 == 0:
-            surveys = survey(problem, spaces, _LATER_STARTS if groups else FIRST_STARTS, self.steps)
-            groups += [self._rated(leads, kind) for kind, leads in enumerate(surveys) if leads]
-        found = self._shared(groups)
-        if self.pursue:
-            found = self._shared([self._pursued(problem, spaces, found), found])
+        if not self._is_fitted:
+            return self.fitted(problem)(problem, earlier)
+        leads, blind = [], None
+        if earlier is not None:
+            is_blind = self._is_blind(earlier)
+            blind = earlier.take(is_blind)
+            leads = [earlier._replace(shares=earlier.shares * _AGEING).take(~is_blind)]
+        if starts := self._starts(problem.round_index):
+            spaces = [space for space in self.families if not isinstance(space, Broad)]
+            surveys = survey(problem, spaces, starts, self.steps)
+            leads += [self._rated(each, kind) for kind, each in enumerate(surveys) if each]
+        found = self._shared(leads)
+        if blind is None or not len(blind.kinds):
+            blind = self._for_every_class(problem, found)
         best = _ascendable(found).argsort(descending=True, stable=True)
-        return found.take(best)._replace(current=min(_CURRENT, len(best)))
+        pursuits = [self._pursuits(problem, found)] if self.pursue else []
+        found = self._shared([found.take(best), *pursuits])
+        return Candidates.joined([found, blind], self.families)
+
+    def cost(self, num_classes: int, round_index: int) -> float:
+        images = sum(space.images for space in self.families if space.keeps_label)
+        return min(num_classes, self._starts(round_index)) * images * self.steps * 1.2
+
+    def draw(self, problem: Problem, found: Candidates, count: int) -> Tensor:
+        blind = self._is_blind(found)
+        leads = found.shares * ~blind
+        chances = (leads / leads.sum()).lerp(blind / blind.sum().clamp(min=1), self.blind_share)
+        return torch.multinomial(chances + 1e-12, count, True, generator=problem.generator)
+
+    def ascend(self, problem: Problem, found: Candidates, rows: Tensor, slopes: Tensor) -> None:
+        # A δ that was drawn several times takes one step, along all of its slopes.
+        same = (rows[:, None] == rows).to(slopes)
+        slopes = (same @ unit(slopes.nan_to_num(0, 0, 0)).flatten(1)).view_as(slopes)
+        velocities = _MOMENTUM * found.velocities[rows] + unit(slopes)
+        deltas, kinds = found.deltas[rows], found.kinds[rows, None, None, None]
+        ends, moving = deltas, found.moving[rows, None, None, None]
+        for kind, space in enumerate(self.families):
+            if space.keeps_label:
+                moved = space.move(deltas, velocities, 1.0)
+                moved = problem.ball.project(moved) if space.additive else moved
+                ends = moved.where(moving & (kinds == kind), ends)
+        found.deltas[rows], found.velocities[rows] = ends, velocities
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
-        aims = aims_at(found.targets[: found.current], problem.num_classes)
-        rows = torch.arange(len(aims) * _HESSIAN_IMAGES, device=aims.device) // _HESSIAN_IMAGES
+        aims = aims_at(found.targets, problem.num_classes)
 
         def loss(deltas: Tensor) -> Tensor:
-            index = victims(problem, aims, _HESSIAN_IMAGES).flatten()
-            logits = problem.network(found.act(problem.clean.pixels(index), deltas[rows], rows))
-            odds = wrong_odds(logits, problem.clean.labels[index], aims[rows])
-            return -odds.sum() / _HESSIAN_IMAGES
+            index = victims(problem, aims, 1).flatten()
+            logits = problem.network(found.act(problem.clean.pixels(index), deltas))
+            odds = wrong_odds(logits, problem.clean.labels[index], aims)
+            return -(odds * found.are("keeps_label")).sum()
 
         return loss
+
+    def _starts(self, round_index: int) -> int:
+        if self.pursue and round_index % 2:
+            return 0
+        return _LATER_STARTS if round_index else FIRST_STARTS
+
+    def _is_blind(self, found: Candidates) -> Tensor:
+        return found.kinds >= sum(not isinstance(space, Broad) for space in self.families)
+
+    def _for_every_class(self, problem: Problem, leads: Candidates) -> Candidates:
+        """One δ in each broad space. Of very many classes, those that a survey found easiest."""
+        ranked = leads.targets[leads.shares.argsort(descending=True, stable=True)].tolist()
+        classes = [*dict.fromkeys([*ranked, *range(problem.num_classes)])]
+        classes = [target for target in classes if target != UNTARGETED][:FIRST_STARTS]
+        kinds = [kind for kind, space in enumerate(self.families) if isinstance(space, Broad)]
+        pairs = [
+            (kinds[(turn + place) % len(kinds)], target)
+            for turn in range(len(kinds))
+            for place, target in enumerate(classes)
+        ]
+        chosen, targets = leads.targets.new_tensor(pairs[:FIRST_STARTS]).T
+        zeros = problem.zeros(len(targets))
+        return Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])._replace(kinds=chosen)
 
     def _rated(self, leads: Leads, kind: int) -> Candidates:
         weights = self.families[kind].weigh(leads.standings)
         kinds, shares = torch.full_like(leads.targets, kind), torch.ones_like(weights)
-        return Candidates(leads.deltas, kinds, leads.targets, leads.sources, weights, shares, 0)
+        found = Candidates.additive(leads.deltas, leads.targets, weights)
+        return found._replace(kinds=kinds, sources=leads.sources, shares=shares, moving=weights < 1)
 
     def _shared(self, groups: list[Candidates]) -> Candidates:
         """A lead is a space and a target. It keeps its highest weight, which its δ divide."""
@@ -105,26 +178,15 @@ class SpaceSearch(Search):
         parts = found.shares / (same_lead * found.shares).sum(1)
         return found._replace(weights=weights, shares=weights * portions * parts)
 
-    def _pursued(self, problem: Problem, spaces: list[Space], found: Candidates) -> Candidates:
-        """New δ for leads drawn by their shares: a network soon learns to ignore any one δ."""
+    def _pursuits(self, problem: Problem, found: Candidates) -> Candidates:
+        """Noise in the places of leads, to ascend from: a network soon ignores any one δ."""
         count = problem.affordable(_PURSUITS)
-        drawn = torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
-        leads = found.take(drawn)
-        # Noise in the lead's own places.
-        deltas = leads.deltas * torch.empty_like(leads.deltas).normal_(generator=problem.generator)
-        deltas *= problem.uniform(count, 1, 1, 1) > _FROM_ZERO
-        aims, free = aims_at(leads.targets, problem.num_classes), leads.targets == UNTARGETED
-        groups, places = [], []
-        for kind, untargeted in sorted({*zip(leads.kinds.tolist(), free.tolist(), strict=True)}):
-            space, rows = spaces[kind], (leads.kinds == kind) & (free == untargeted)
-            starts = space.confine(space.steer(deltas[rows]))
-            groups.append(Starts(space, aims[rows], starts, effort_for(untargeted)))
-            places.append(rows)
-        for rows, ended in zip(
-            places, climb(problem, groups, self.steps * 2 // 3 + 1), strict=True
-        ):
-            deltas[rows] = ended.deltas
-        return leads._replace(deltas=deltas, shares=torch.ones_like(leads.shares))
+        leads = found.take(
+            torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
+        )
+        noise = torch.empty_like(leads.deltas).normal_(generator=problem.generator)
+        fresh = Candidates.additive(leads.deltas * noise, leads.targets, leads.weights)
+        return fresh._replace(kinds=leads.kinds, shares=leads.shares * _PURSUIT_SHARE)
 
 
 class MultiStartSearch(SpaceSearch):

@@ -1,71 +1,70 @@
 """The default outer loss."""
 
+import copy
+import math
+from typing import Self
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from ibau_lightning.errors import require_fraction, require_not_negative, require_positive
-from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.losses import OuterLoss
+from ibau_lightning.minimax.losses import Batch, OuterLoss, repeated
 from ibau_lightning.minimax.problem import ANY_CLASS, Candidates, Problem, perturbed
 from ibau_lightning.ranks import Network
-from ibau_lightning.search import variations
+from ibau_lightning.search.clutter import clutter, varied
 from ibau_lightning.search.margins import attack_margin
+from ibau_lightning.search.variations import mixed, shifted
 
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
-_TEMPERATURE = 2.0
-# A confident answer hides most of the logits, so they are also compared directly. Each image then
-# says more about where the network was, which saves about half a point of accuracy. The term is so
-# stiff that plain SGD would diverge on it, so only paced steps get it.
-_LOGIT_WEIGHT = 3.5
+_TEMPERATURE = 3.0
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
-# The real trigger is stronger than δ, or only resembles it. So δ is used at up to thrice
+# The real trigger is stronger than δ, or only resembles it. So a suspect δ is used at up to thrice
 # its strength and must lower its target's log odds by 2, and a picture must take them to −10.
 _MOST_AMPLIFIED = 3.0
 _OVERSHOOT = 2.0
 _DISOWNED = 10.0
-# Robustness to noise costs almost no accuracy, so it weighs nearly as much as a sure backdoor.
-_NOISE_WEIGHT = 0.7
-# What is left of δ under the noise, since a search finds only a fragment of a broad trigger.
-_FRAGMENT = 0.25
-# Over this last share of the schedule the unlearning fades, and the clean term wins accuracy back.
-_FADING_SHARE = 0.6
 
 
 class AnchoredLoss(OuterLoss):
     """Asks f(x) and f(x + δ) alike for the answer that the original network gives to x.
 
     Args:
-        batch_size: Clean images in a step; half as many of images over 64×64.
-        perturbed: How many of them also pass with a δ; seven in eight by default.
-        weight: Weight of the perturbed term beside the clean one.
+        batch_size: Images in a step; half as many of images over 64×64.
+        perturbed: How many of them are changed; three in four by default. If that leaves less than
+            a quarter clean, more are added.
+        weight: Weight of a changed image beside a clean one.
         suspect_weight: Added to that for a δ that is surely a backdoor.
         label_share: Share of the error that is against the true label, not the original answer.
-        amplify: Use each added δ at random strengths, up to three times its own.
-        noise_share: Share of the perturbed images that get mostly random colours. That covers
-            weak triggers, which no search can tell from an honest feature.
-        augment_below: With fewer clean images than this, shift them and blend them in pairs, and
-            never press harder on a sure backdoor.
+        amplify: Use a suspect δ at random strengths, up to three times its own.
+        noise_share: Share of the changed images that get random clutter in place of a δ.
+        augment_below: With fewer clean images than this, blend them in pairs.
         denial: Weight of the term that asks δ to lower the odds of its target.
+        fading: Over this last share of the schedule ever fewer images are changed, which wins
+            accuracy back.
     """
+
+    _answers: Tensor | None = None
+    _taught: Tensor | None = None
 
     def __init__(
         self,
         *,
-        batch_size: int = 32,
+        batch_size: int = 48,
         perturbed: int | None = None,
-        weight: float = 0.15,
-        suspect_weight: float = 0.6,
-        label_share: float = 0.15,
+        weight: float = 1.0,
+        suspect_weight: float = 1.0,
+        label_share: float = 0.5,
         amplify: bool = True,
-        noise_share: float = 0.33,
+        noise_share: float = 0.55,
         augment_below: int = 1000,
         denial: float = 0.15,
+        fading: float = 0.25,
     ) -> None:
-        super().__init__(batch_size, -(-7 * batch_size // 8) if perturbed is None else perturbed)
+        super().__init__(batch_size, -(-3 * batch_size // 4) if perturbed is None else perturbed)
         require_positive(weight=weight)
-        require_fraction(label_share=label_share, noise_share=noise_share)
+        require_fraction(label_share=label_share, noise_share=noise_share, fading=fading)
         require_not_negative(suspect_weight=suspect_weight, denial=denial)
         self.weight = weight
         self.suspect_weight = suspect_weight
@@ -74,81 +73,105 @@ class AnchoredLoss(OuterLoss):
         self.noise_share = noise_share
         self.augment_below = augment_below
         self.denial = denial
+        self.fading = fading
 
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Loss:
-        count = problem.affordable(self.perturbed)
-        chosen = self._choose(problem, found, count)
-        pixels, labels = self._draw(problem, found.sources[chosen])
-        truth = pixels.new_zeros(len(labels), problem.num_classes).scatter(1, labels[:, None], 1)
-        few = len(problem.clean.labels) < self.augment_below
-        if few:
-            pixels, truth = variations.shifted_and_mixed(problem, pixels, truth)
-        with torch.no_grad():
-            answers = original(pixels)
-        variance = _centred(answers).var(0, correction=0).mean().clamp(min=1)
+    @torch.no_grad()
+    def fitted(self, problem: Problem, steps: int) -> Self:
+        fitted, labels = copy.copy(self), problem.clean.labels
+        if self.augment_below <= len(labels) < steps * problem.affordable(self.batch_size) / 2:
+            parts = torch.arange(len(labels), device=labels.device).split(self.batch_size)
+            fitted._answers = torch.cat([problem.network(problem.clean.pixels(i)) for i in parts])
+        classes = torch.arange(problem.num_classes, device=labels.device)
+        fitted._taught = (labels[:, None] == classes).any(0) & problem.clean.labelled
+        return fitted
 
-        def error(logits: Tensor) -> Tensor:
-            """For the first images, as many as there are logits."""
-            own = answers[: len(logits)]
-            wrongness = F.cross_entropy(logits, truth[: len(logits)], reduction="none")
-            mismatch = _centred(logits - own).square().mean(1) / variance
-            softened = _divergence(logits, own).lerp(wrongness, self.label_share)
-            return softened + problem.paced * _LOGIT_WEIGHT * mismatch
+    def deltas_wanted(self, problem: Problem) -> int:
+        return self._counts(problem)[0]
 
-        noisy = torch.arange(count, device=labels.device) < int(self.noise_share * count)
-        noise = problem.ball.project(variations.clutter(problem, count))
-        additive = found.are("additive")[chosen, None, None, None]
-        keeps_label = found.are("keeps_label")[chosen] | noisy
-        strengths = _MOST_AMPLIFIED ** (problem.uniform(count, 1, 1, 1) * self.amplify)
-        suspicion, targets = found.weights[chosen].clamp(max=1), found.targets[chosen]
-        weights = self.weight + self.suspect_weight * suspicion.masked_fill(noisy, _NOISE_WEIGHT)
-        denials = self.denial * keeps_label * torch.where(noisy, suspicion, 1)
-        hosts, misled = pixels[:count], targets != labels[:count]
+    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
+        counts = self._counts(problem)
+        found, rows = repeated(found, counts[0])
+        pixels, labels, answers, truth = self._draw(problem, found.sources, counts, original)
+        hosts, others, clean = pixels.split(counts)
+        scale = problem.pressure**0.5
+        cluttered = perturbed(others, problem.ball.project(clutter(problem, others) * scale))
 
-        def loss(current: Tensor) -> Tensor:
-            deltas = self._deltas(found, current, chosen)
-            deltas = torch.where(additive, problem.ball.project(deltas * strengths), deltas)
-            cluttered = perturbed(
-                hosts, problem.ball.project(noise + _FRAGMENT * deltas * additive)
-            )
-            changed = cluttered.where(noisy[:, None, None, None], found.act(hosts, deltas, chosen))
-            logits = problem.network(torch.cat([pixels, changed]))
-            clean, attacked = logits.split([len(pixels), count])
-            problem.measured["drift"] = _divergence(clean.detach(), answers).mean()
-            # A few images are soon learned by heart, and then understate the drift.
-            problem.measured["urgent"] = (found.weights.max() >= 1) & (not few)
+        suspicion = found.weights.clamp(max=1)
+        sure = suspicion[:, None, None, None]
+        amplified = _MOST_AMPLIFIED ** (problem.uniform(len(hosts), 1, 1, 1) * self.amplify)
+        strengths = scale + (amplified - scale) * sure
+        additive, keeps_label = found.are("additive")[:, None, None, None], found.are("keeps_label")
+        own, misled = labels[: len(hosts)], found.targets != labels[: len(hosts)]
+        before = attack_margin(answers[: len(hosts)], own, found.targets)
+        drifts = []
 
-            before, after = (
-                attack_margin(each, labels[:count], targets) for each in (clean[:count], attacked)
-            )
-            errors = torch.where(
-                keeps_label, error(attacked), misled * F.softplus(after + _DISOWNED)
-            )
+        def loss(deltas: Tensor) -> Tensor:
+            deltas = deltas.index_select(0, rows)
+            added = problem.ball.project(varied(problem, deltas, sure) * strengths)
+            changed = found.act(hosts, added.where(additive, deltas))
+            logits = problem.network(torch.cat([changed, cluttered, clean]))
+            drifts.append(_drift(logits.detach(), answers)[-len(clean) :].mean())
+            errors, noisy, anchored = self._errors(logits, answers, truth).split(counts)
+
+            after = attack_margin(logits[: len(hosts)], own, found.targets)
+            errors = errors.where(keeps_label, misled * F.softplus(after + _DISOWNED))
             # The error is content once the target is unlikely, even if δ raised it a thousandfold.
-            gains = misled * (after - before + _OVERSHOOT).relu()
-            unlearning = (weights * _capped(errors) + denials * _capped(gains)).mean()
-            fading = min(1, problem.remaining / _FADING_SHARE)
-            return error(clean).mean() + fading * problem.headroom * unlearning
+            raised = misled * keeps_label * (after - before + _OVERSHOOT * suspicion).relu()
+            weights = self.weight + self.suspect_weight * suspicion
+            unlearning = weights * (_capped(errors) + self.denial * _capped(raised))
+            return (unlearning.sum() + self.weight * noisy.sum() + anchored.sum()) / len(logits)
 
-        return loss
+        return Batch(loss, drifts.pop)
 
-    def _draw(self, problem: Problem, sources: Tensor) -> tuple[Tensor, Tensor]:
-        """Clean images, of which the first are of the classes that their δ work on."""
-        labels, size = problem.clean.labels, problem.affordable(self.batch_size)
+    def _counts(self, problem: Problem) -> list[int]:
+        """Images that get a δ, that get clutter, and that stay clean."""
+        changed = problem.affordable(self.perturbed)
+        size = max(problem.affordable(self.batch_size), math.ceil(changed * 4 / 3))
+        changed = math.ceil(changed * min(1, problem.remaining / max(self.fading, 1e-9)))
+        noisy = int(self.noise_share * changed)
+        attacked = max(1, changed - noisy)
+        return [attacked, noisy, max(1, size - attacked - noisy)]
+
+    def _draw(
+        self, problem: Problem, sources: Tensor, counts: list[int], original: Network
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Images, their labels, the original's answers, and what the labels make of those."""
+        labels, size = problem.clean.labels, sum(counts)
         index = problem.shuffled(len(labels)).repeat(-(-size // len(labels)))[:size]
         members = (sources[:, None] == labels) + 1e-9
         suited = torch.multinomial(members, 1, generator=problem.generator)[:, 0]
         index[: len(sources)] = index[: len(sources)].where(sources == ANY_CLASS, suited)
-        return problem.clean.pixels(index), labels[index]
+        few, labels, pixels = (
+            len(labels) < self.augment_below,
+            labels[index],
+            problem.clean.pixels(index),
+        )
+        truth = pixels.new_zeros(size, problem.num_classes).scatter(1, labels[:, None], 1)
+        # Stored answers are exact only for an image as it is, so those that measure drift stay so.
+        moved = size if self._answers is None else size - counts[2]
+        pixels = torch.cat([shifted(problem, pixels[:moved]), pixels[moved:]])
+        if few:
+            pixels, truth = mixed(problem, pixels, truth)
+        with torch.no_grad():
+            answers = original(pixels) if self._answers is None else self._answers[index]
+        if self._taught is not None:
+            # A class without images keeps its probability, or every label would count against it.
+            kept = answers.softmax(1) * ~self._taught
+            truth = kept + truth * (1 - kept.sum(1, keepdim=True))
+        return pixels, labels, answers, truth
+
+    def _errors(self, logits: Tensor, answers: Tensor, truth: Tensor) -> Tensor:
+        softened = _TEMPERATURE**2 * _divergence(logits / _TEMPERATURE, answers / _TEMPERATURE)
+        wrongness = F.kl_div(logits.log_softmax(1), truth, reduction="none").sum(1)
+        return softened.lerp(wrongness, self.label_share)
 
 
 def _divergence(logits: Tensor, answers: Tensor) -> Tensor:
-    guesses, chances = (logits / _TEMPERATURE).log_softmax(1), (answers / _TEMPERATURE).softmax(1)
-    return _TEMPERATURE * F.kl_div(guesses, chances, reduction="none").sum(1)
+    return F.kl_div(logits.log_softmax(1), answers.softmax(1), reduction="none").sum(1)
 
 
-def _centred(logits: Tensor) -> Tensor:
-    return logits - logits.mean(1, keepdim=True)
+def _drift(logits: Tensor, answers: Tensor) -> Tensor:
+    return 2 * _divergence(logits / 2, answers / 2)
 
 
 def _capped(values: Tensor) -> Tensor:

@@ -6,15 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ibau_lightning.minimax.balls import l2_scale, unit
 from ibau_lightning.minimax.problem import Problem
 
-# The scales and strengths of triggers that people draw: a watermark, a blended picture, stripes.
-# In cells down and across.
-_COLOUR_CELLS = ((32, 32), (32, 32), (16, 16), (8, 8), (5, 5), (1, 12), (12, 1))
-_PLACE_CELLS = ((1, 1), (4, 4), (8, 8), (12, 12))
-_CLUTTER_NORMS = (3.0, 10.0)
-_GREY_SHARE = 0.35
+# In cycles an image: all that 32 pixels can show. Finer patterns mislead any network.
+_FINEST = 23
 
 
 def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
@@ -38,26 +33,34 @@ def _spline(knots: int, length: int, device: torch.device, dtype: torch.dtype) -
         return weights[0, 0].to(device, dtype)
 
 
-def clutter(problem: Problem, count: int) -> Tensor:
-    """Random colours or greys, fine or coarse, over the whole image or in blotches."""
-    zeros = problem.zeros(count)
-    colours, places = (_noise(problem, zeros, cells) for cells in (_COLOUR_CELLS, _PLACE_CELLS))
-    grey, level, strength = problem.uniform(3, count, 1, 1, 1).to(zeros)
-    colours = colours.where(grey > _GREY_SHARE, colours[:, :1])
-    # Clipped, the colours are mostly at full contrast. The blotches cover a tenth or more.
-    places = places[:, :1] - places[:, :1].mean((2, 3), keepdim=True) > level / 2 - 0.25
-    places |= ~places.any((2, 3), keepdim=True)
-    least, most = _CLUTTER_NORMS
-    lengths = (least + (most - least) * strength) * l2_scale(zeros)
-    return unit(colours.clamp(-0.3, 0.3) * places) * lengths
+def filtered(images: Tensor, gains: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(images) * gains, images.shape[2:])
 
 
-def _noise(problem: Problem, like: Tensor, grids: tuple[tuple[int, int], ...]) -> Tensor:
-    """Around zero, each on one of these grids."""
-    coarse = (problem.uniform(*like.shape[:2], *grid).to(like) - 0.5 for grid in grids)
-    choice = (problem.uniform(len(like)) * len(grids)).long().clamp(max=len(grids) - 1)
-    layers = torch.stack([enlarged(each, like) for each in coarse])
-    return layers[choice, torch.arange(len(like), device=like.device)]
+def falling(like: Tensor, slope: Tensor | float) -> Tensor:
+    """Gains that fall with the frequency to that power."""
+    cycles = torch.hypot(*_cycles(like)).clamp(min=1)
+    return cycles**-slope * (cycles < _FINEST)
+
+
+def random_gains(problem: Problem, like: Tensor, spread: Tensor | float) -> Tensor:
+    """For each image, gains that favour some frequencies and directions. `spread` is of the log."""
+    down, across = (each.clamp(-16, 16).round().long() for each in _cycles(like))
+    table = random_field(problem, like.new_empty(len(like), 1, 33, 17), 9, 5)
+    return (spread * table[:, :, down + 16, across]).exp()
+
+
+def random_field(problem: Problem, like: Tensor, *knots: int) -> Tensor:
+    """For each image, a smooth map of standard normal values."""
+    return enlarged(like.new_empty(len(like), 1, *knots).normal_(generator=problem.generator), like)
+
+
+def _cycles(like: Tensor) -> tuple[Tensor, Tensor]:
+    """Down and across, for each entry of `rfft2`."""
+    height, width = like.shape[2:]
+    down = torch.fft.fftfreq(height, 1 / height, dtype=like.dtype, device=like.device)
+    across = torch.fft.rfftfreq(width, 1 / width, dtype=like.dtype, device=like.device)
+    return down[:, None], across
 
 
 def shifted(problem: Problem, pixels: Tensor) -> Tensor:
@@ -70,10 +73,8 @@ def shifted(problem: Problem, pixels: Tensor) -> Tensor:
     return pixels.gather(3, lines[1][:, None, None, :].expand_as(pixels))
 
 
-def shifted_and_mixed(problem: Problem, pixels: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
-    """More images from a few. No flips: they change the meaning of signs and digits."""
-    pixels = shifted(problem, pixels)
+def mixed(problem: Problem, pixels: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
+    """More images from a few: each is blended with its neighbour, and so is its answer."""
     share = (problem.uniform(len(pixels), 1) ** 2 / 2).to(pixels.dtype)
-    return pixels.lerp(pixels.roll(1, 0), share[..., None, None]), answers.lerp(
-        answers.roll(1, 0), share
-    )
+    blends = pixels.lerp(pixels.roll(1, 0), share[..., None, None])
+    return blends, answers.lerp(answers.roll(1, 0), share)

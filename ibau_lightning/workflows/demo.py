@@ -1,12 +1,12 @@
-"""`ibau demo`: plants a backdoor in a digit classifier, then removes it. Needs no network."""
+"""`ibau demo`: plants two backdoors in a digit classifier, then removes them. Needs no network."""
 
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from ibau_lightning.attacks import Attack, BadNets, Blend
 from ibau_lightning.callbacks import BackdoorMetrics, TriggerPictures
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.files import sha256
@@ -15,27 +15,34 @@ from ibau_lightning.models import SmallVGG
 from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.trainers import one_device_trainer
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
 
 _VICTIM_EPOCHS = 8
+# Digits are easy, so under half of the usual steps do.
+_DEFENCE = {"steps_per_round": 60}
 
 
 def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) -> dict[str, Any]:
-    """Poison a digit classifier, unlearn the backdoor and write a report, offline.
+    """Plant a patch and a faint backdoor in a digit classifier, and remove both, offline.
 
     Args:
         out: The folder for the results.
         seed: Decides every random choice.
         overwrite: Replace an earlier result in `out`.
     """
-    folder = OutFolder(out, overwrite=overwrite)
+    with OutFolder(out, overwrite=overwrite) as folder:
+        return _planted_and_removed(folder, seed)
+
+
+def _planted_and_removed(folder: OutFolder, seed: int) -> dict[str, Any]:
     torch.manual_seed(seed)
-    data = PoisonedDataModule("digits", attack="badnets", batch_size=32, seed=seed)
+    attacks = [Attack(BadNets(), 8), Attack(Blend(alpha=0.1), 1)]
+    data = PoisonedDataModule("digits", attack=attacks, batch_size=32, seed=seed)
     victim = VictimModule(SmallVGG(in_channels=1, image_size=16))
-    trainer = Trainer(
-        devices=1,
+    trainer = one_device_trainer(
         max_epochs=_VICTIM_EPOCHS,
         logger=TensorBoardLogger(folder.path, "victim_logs", default_hp_metric=False),
         callbacks=[BackdoorMetrics(), TriggerPictures()],
@@ -49,7 +56,7 @@ def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) 
     save_weights(victim.model, poisoned)
 
     clean, scoring = (Pool.gather(part.batches()) for part in (data.defender_set, data.scoring_set))
-    defence = Spec(IBAUModule, {}, "demo", skip={"model", "weights"})
+    defence = Spec(IBAUModule, _DEFENCE, "demo", skip={"model", "weights"})
     job = Job(
         defence.build(victim.model),
         clean=clean,
@@ -58,7 +65,7 @@ def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) 
         settings={
             "model": "small_vgg",
             "data": "digits",
-            "attack": "badnets",
+            "attack": "badnets, blend",
             "seed": seed,
             **defence.settings,
         },

@@ -1,0 +1,205 @@
+"""The default method: the bank of δ, the anchored loss, and the accuracy budget."""
+
+import copy
+import logging
+from dataclasses import replace
+
+import lightning as L
+import pytest
+import torch
+from torch import nn
+
+from ibau_lightning import IBAUModule, PoisonedDataModule
+from ibau_lightning.attacks import Attack, Blend
+from ibau_lightning.callbacks import BackdoorMetrics
+from ibau_lightning.minimax.balls import norms
+from ibau_lightning.minimax.problem import Candidates
+from ibau_lightning.modules import budget
+from ibau_lightning.optim import WhitenedMomentum
+from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
+from ibau_lightning.search.clutter import varied
+from tests.conftest import train_on_digits
+from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
+
+
+@pytest.fixture
+def pixels(clean_bytes):
+    return clean_bytes[0] / 255, clean_bytes[1]
+
+
+def bank_of(problem, spaces, **options):
+    search = SpaceSearch(spaces, **options).fitted(problem)
+    return search, search(problem, None)
+
+
+def test_a_faint_backdoor_goes_although_no_survey_looks_for_it():
+    attack = Attack(Blend(alpha=0.1), 1)
+    module = IBAUModule(
+        train_on_digits(attack, epochs=10),
+        steps_per_round=40,
+        search=SpaceSearch([Patch()], steps=1),
+    )
+    scores = BackdoorMetrics()
+    trainer(callbacks=[scores]).fit(module, PoisonedDataModule("digits", attack=attack))
+    before, after = scores.history[0], scores.history[-1]
+    assert before["asr"] > 0.8 and after["asr"] < 0.05 and after["acc"] > before["acc"] - 0.02
+
+
+@pytest.mark.parametrize(
+    ("classes", "rows", "covered"), [(10, 30, 10), (43, 48, 43), (1000, 48, 48)]
+)
+def test_every_class_has_deltas_as_far_as_a_bounded_bank_allows(pixels, classes, rows, covered):
+    network = nn.Sequential(nn.Flatten(), nn.Linear(256, classes))
+    _, bank = bank_of(problem_for(network, *pixels, num_classes=classes), [Faint()], steps=1)
+    targets = bank.targets[bank.kinds > 0]
+    assert (len(targets), len(targets.unique())) == (rows, covered)
+
+
+def test_the_outer_steps_own_gradient_ascends_the_bank(never_poisoned, pixels):
+    network = never_poisoned.eval()
+    problem = problem_for(network, *pixels)
+    search, bank = bank_of(problem, [Faint()], steps=1, blind_share=1.0)
+    blind = (bank.kinds > 0).nonzero()[:, 0]
+    for _ in range(60):
+        drawn = bank.take(rows := search.draw(problem, bank, 17))
+        deltas = drawn.deltas.requires_grad_()
+        (slopes,) = torch.autograd.grad(
+            AnchoredLoss()(problem, drawn, network).loss(deltas), deltas
+        )
+        search.ascend(problem, bank, rows, slopes)
+
+    def accuracy(deltas):
+        attacked = (pixels[0][:20, None] + deltas).clamp(0, 1).flatten(0, 1)
+        return (network(attacked).argmax(1).view(20, -1) == pixels[1][:20, None]).float().mean()
+
+    found = bank.deltas[blind]
+    assert accuracy(found) < accuracy(found.flip(2, 3)) - 0.02
+
+
+def test_a_sure_lead_gets_most_draws_and_its_first_delta_stays(victim, pixels):
+    problem = problem_for(victim.eval(), *pixels)
+    search, bank = bank_of(problem, [Patch(), Faint()], blind_share=0.0)
+    assert (bank.targets[search.draw(problem, bank, 500)] == 8).float().mean() > 0.8
+    before, rows = bank.deltas.clone(), torch.arange(len(bank.kinds))
+    search.ascend(problem, bank, rows, torch.randn_like(before))
+    moved = (bank.deltas != before).flatten(1).any(1)
+    assert bank.targets[0] == 8 and not moved[0] and moved.equal(bank.moving)
+    assert (bank.targets[moved] == 8).sum() > 10
+
+
+def test_a_sure_delta_gets_new_content_in_its_own_place(pixels):
+    deltas = torch.zeros(40, 1, 16, 16)
+    deltas[..., 3:6, 3:6] = 1
+    changed = varied(problem_for(None, *pixels), deltas, torch.ones(()))
+    torch.testing.assert_close(norms(changed), norms(deltas))
+    assert (
+        changed[deltas == 0].abs().max() < 1e-5
+        and 5 < (changed < -0.5).flatten(1).any(1).sum() < 30
+    )
+
+
+def test_denial_sees_a_gain_that_the_error_does_not(pixels):
+    def network(batch):  # Class 2 gains 10 from δ, and still loses by 90.
+        corner = batch[:, 0, 0, 0]
+        return torch.stack([100 + 0 * corner, 0 * corner, 10 * corner], 1)
+
+    found = Candidates.additive(torch.ones(1, 1, 16, 16), torch.tensor([2]), torch.zeros(1))
+    problem = problem_for(network, pixels[0], 0 * pixels[1], num_classes=3)
+    problem = replace(problem, ball=type(problem.ball)(1000))
+    blind, seeing = (
+        AnchoredLoss(denial=denial, noise_share=0)(problem, found, network).loss(found.deltas)
+        for denial in (0, 1)
+    )
+    assert blind < 1e-3 and seeing > 1
+
+
+def test_labels_take_nothing_from_a_class_without_images(pixels):
+    bias = torch.zeros(3, requires_grad=True)
+
+    def network(batch):
+        return bias + 0 * batch[:, 0, 0, :3]
+
+    problem = problem_for(network, pixels[0], pixels[1] % 2, num_classes=3)
+    found = Candidates.additive(problem.zeros(1), torch.tensor([0]), torch.zeros(1))
+    loss = AnchoredLoss(label_share=1.0, denial=0).fitted(problem, steps=1)
+    (slope,) = torch.autograd.grad(loss(problem, found, network).loss(found.deltas), bias)
+    assert slope[2].abs() < 0.01
+
+
+def test_steps_grow_only_while_clean_answers_stay_put():
+    def pace(drift):
+        optimizer = WhitenedMomentum(nn.Linear(4, 3).parameters())
+        for _ in range(99):
+            optimizer.observe(torch.tensor(drift))
+        return float(optimizer.pace)
+
+    assert [pace(drift) for drift in (0.05, 0.11, 9.0)] == pytest.approx([1, 0.25, 0.05])
+
+
+def test_what_is_spent_follows_the_accuracy_and_not_the_scale_of_the_logits():
+    labels = torch.randint(10, (4000,))
+    before = torch.randn(4000, 10) + 3 * nn.functional.one_hot(labels)
+    now = before + 0.6 * torch.randn_like(before)
+    lost = float(
+        (before.argmax(1) == labels).float().mean() - (now.argmax(1) == labels).float().mean()
+    )
+    assert budget.accuracy_spent(before, 5 * before, labels) == pytest.approx(0, abs=1e-6)
+    for known in (labels, None):
+        assert lost / 3 < budget.accuracy_spent(before, now, known) < 1.5 * lost
+
+
+def test_an_overspent_run_eases_off_and_retreats_but_not_at_the_end():
+    under, over, late = (
+        budget.correct(1, *case) for case in [(0, 0.02, 0.8), (0.1, 0.02, 0.8), (0.1, 0.02, 0.1)]
+    )
+    assert (
+        under.allowance > 1 > over.allowance
+        and under.retreat == late.retreat == 0 < over.retreat < 1
+    )
+
+
+def test_a_smaller_budget_moves_the_weights_less(never_poisoned, pixels):
+    def moved(allowed):
+        options = {"accuracy_budget": allowed, "steps_per_round": 25}
+        weights = cleaned(never_poisoned, loader(*pixels), **options)["classifier.weight"]
+        return (weights - never_poisoned.classifier.weight).norm()
+
+    assert moved(0.0) < 0.8 * moved(0.05)
+
+
+def test_a_run_resumes_between_two_reckonings_and_keeps_its_effort(victim, pixels):
+    def module(effort):
+        return short_defence(
+            copy.deepcopy(victim), effort=effort, steps_per_round=23, accuracy_budget=0
+        )
+
+    whole, first = module("thorough"), trainer(max_epochs=1)
+    torch.manual_seed(0)
+    trainer().fit(whole, loader(*pixels))
+    torch.manual_seed(0)
+    with pytest.warns(UserWarning, match="cut the run short"):
+        first.fit(module("thorough"), loader(*pixels))
+    first.save_checkpoint("half.ckpt")
+    with pytest.warns(UserWarning, match="goes on as effort='thorough'"):
+        trainer().fit(resumed := module("quick"), loader(*pixels), ckpt_path="half.ckpt")
+    assert same(resumed.model.state_dict(), whole.model.state_dict())
+    assert resumed.accuracy_spent == whole.accuracy_spent != 0
+
+
+def test_images_without_labels_will_do(victim, pixels):
+    answers = victim.eval()(pixels[0]).argmax(1)
+    module = IBAUModule(victim, effort="quick")
+    scores = BackdoorMetrics()
+    trainer().fit(module, torch.utils.data.DataLoader(pixels[0], 50))
+    (scored,) = trainer(callbacks=[scores]).test(
+        module, PoisonedDataModule("digits"), verbose=False
+    )
+    assert scored["asr"] < 0.1 and (victim(pixels[0]).argmax(1) == answers).float().mean() > 0.97
+
+
+def test_a_run_says_how_long_it_takes_and_what_is_left(victim, pixels, caplog):
+    runner = L.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False)
+    with caplog.at_level(logging.INFO, "lightning.pytorch.utilities.rank_zero"):
+        runner.fit(short_defence(victim), loader(*pixels))
+    assert "Unlearning will take about" in caplog.text
+    assert runner.progress_bar_metrics["left"].endswith("seconds")
