@@ -74,7 +74,7 @@ def test_both_terms_equal_a_dense_solve(problem, delta, solver):
 def test_only_the_true_sum_equals_finite_differences_of_the_re_solved_problem(
     problem, delta, solver
 ):
-    _, direct, indirect = problem.ours(delta, solver)
+    _, direct, indirect, _ = problem.ours(delta, solver)
     for direction in F.normalize(torch.stack([indirect, indirect + direct])):
         ends = [problem.theta.detach() + step * direction for step in (1e-5, -1e-5)]
         above, below = (problem.outer(problem.solve(theta), theta) for theta in ends)

@@ -53,7 +53,7 @@ class DPTraining(VictimModule):
         scheduler: SchedulerFactory | None = None,
     ) -> None:
         if find_spec("opacus") is None:
-            raise InputError("DP training needs Opacus: pip install 'ibau_lightning[dp]'.")
+            raise InputError("DP training needs Opacus: run `pip install opacus`.")
         require_positive(rounds=rounds, max_grad_norm=max_grad_norm)
         require_positive(steps_per_round=1 if steps_per_round is None else steps_per_round)
         require_not_negative(noise_multiplier=noise_multiplier)

@@ -49,7 +49,7 @@ class Problem:
     round_index: int = 0
     remaining: float = 1.0
     plain: Classifier | None = None
-    pressure: Tensor | float = 1.0
+    pressure: float = 1.0
     step_in_round: int = 0
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:

@@ -11,12 +11,15 @@ STEPS_BETWEEN_RECKONINGS = 40
 # Of the mean lead over the second choice: the width over which an answer turns wrong.
 _SOFTNESS = 0.25
 # Of the confidence that changed answers give up, about this share is accuracy.
-_COSTLY_SHARE = 0.35
+_COSTLY_SHARE = 0.5
 # The fading wins accuracy back, so a run may begin this many budgets over.
-_OVERDRAFT = 1.0
-_ALLOWANCES = (0.1, 2.0)
-_MOST_GROWTH = 1.2
-# A retreat also brings part of a backdoor back, so this last share of a run has none.
+_OVERDRAFT = 2.0
+_ALLOWANCES = (0.1, 1.5)
+# Slow, since harm shows late and mends slowly.
+_MOST_GROWTH = 1.06
+# With fewer clean images, the same steps cost more.
+_ENOUGH_IMAGES = 2500
+# A retreat also brings part of a backdoor back, so this last share of a run has only one, and small.
 _NO_RETREAT = 0.3
 
 
@@ -43,18 +46,21 @@ def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
     return float(spent.mean().nan_to_num(0))
 
 
-def first_allowance(budget: float) -> float:
+def first_allowance(budget: float, images: int) -> float:
     """How hard to press, as a multiple of what the effort usually does."""
-    return _bounded(budget / USUAL_BUDGET)
+    return _bounded(budget / USUAL_BUDGET * min(1, images / _ENOUGH_IMAGES) ** 0.5)
 
 
 def correct(allowance: float, spent: float, budget: float, remaining: float) -> Correction:
-    # The slack keeps the noise of an estimate near zero from ruling.
-    aim, slack = budget * (1 + _OVERDRAFT * remaining), USUAL_BUDGET / 4
-    # The loss grows with the square of the distance from the original.
-    affordable = ((aim + slack) / (max(0, spent) + slack)) ** 0.5
-    retreat = max(0, 1 - affordable) if remaining > _NO_RETREAT else 0
-    return Correction(_bounded(allowance * min(_MOST_GROWTH, affordable**2)), retreat)
+    kept = affordable_share(spent, budget * (1 + _OVERDRAFT * remaining))
+    retreat = max(0, 1 - kept) if remaining > _NO_RETREAT else 0
+    return Correction(_bounded(allowance * min(_MOST_GROWTH, kept**2)), retreat)
+
+
+def affordable_share(spent: float, aim: float) -> float:
+    """Of the distance from the original weights. The loss grows with its square."""
+    slack = USUAL_BUDGET / 4  # Keeps the noise of an estimate near zero from ruling.
+    return ((aim + slack) / (max(0, spent) + slack)) ** 0.5
 
 
 @torch.no_grad()

@@ -1,7 +1,7 @@
 """I-BAU: adversarial unlearning of backdoors by the implicit hypergradient."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,8 @@ from ibau_lightning.ranks import across_ranks, from_first_rank, sum_over_ranks
 from ibau_lightning.tuned.kernels import frozen
 
 _CALIBRATION_IMAGES = 64
+# In a type, it lets a config give this optimizer's arguments without its class.
+WhitenedFactory = Callable[[Iterable], WhitenedMomentum]
 
 
 class IBAUModule(DefenceModule):
@@ -90,7 +92,7 @@ class IBAUModule(DefenceModule):
         ball: Ball | None = None,
         loss: OuterLoss | None = None,
         indirect: IndirectTerm | None = None,
-        optimizer: OptimizerFactory | None = None,
+        optimizer: WhitenedFactory | OptimizerFactory | None = None,
         scheduler: SchedulerFactory | None = None,
         max_accuracy_drop: float | None = 0.15,
         tuned: bool = True,
@@ -151,8 +153,8 @@ class IBAUModule(DefenceModule):
 
             # Line 8: θ ← θ − β∇ψ, with β as large as the accuracy budget allows.
             if self._whitened and outer.drift:
-                allowed = self._progress.allowance * (1 + problem.remaining) / 2
-                self._whitened.observe(outer.drift() / allowed)
+                allowed = problem.pressure * (1 + problem.remaining) / 2
+                self._whitened.observe(outer.drift() / allowed, fastest=problem.pressure**0.5)
             self._descend(direct + indirect)
             self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
             if solver:
@@ -177,7 +179,7 @@ class IBAUModule(DefenceModule):
         super().on_fit_start()
         progress = self._progress
         if not progress.step:
-            progress.allowance = budget.first_allowance(self.accuracy_budget)
+            progress.allowance = budget.first_allowance(self.accuracy_budget, len(self._clean))
         # A second derivative needs all of its graph at once.
         self._unsplit = across_ranks(replace(self._classifier, images_per_pass=None))
         # Of the original and a fixed seed, so that a resumed run is fitted alike.
@@ -200,6 +202,7 @@ class IBAUModule(DefenceModule):
         self._make_optimizer = optimizer or recipe.optimizer
         self._needs_float32 = self._search.needs_float32
         self._most_held_out, self._full_rate_share = recipe.held_out, recipe.full_rate_share
+        self._recipe = recipe
 
     def _fixed_settings(self) -> dict[str, Any]:
         return super()._fixed_settings() | {"effort": self.effort}
@@ -277,13 +280,20 @@ class IBAUModule(DefenceModule):
             progress.mean_weights = {name: each.detach().clone() for name, each in weights.items()}
         progress.mean_weights = self.transfer_batch_to_device(progress.mean_weights, self.device, 0)
         budget.move_toward(progress.mean_weights, weights, 1 / taken)
+        aim = self.accuracy_budget * self._recipe.spending
         if progress.step == self._total_steps or progress.stopped_by_guard:
-            self._reckon(weights)
             progress.mean_weights = {}
+            self._reckon(weights)
+            retreat = min(
+                1 - budget.affordable_share(progress.spent, aim), self._recipe.last_retreat
+            )
+            if retreat > 0 and not progress.stopped_by_guard:
+                budget.move_toward(weights, progress.original, retreat)
+                self._reckon(weights)
         elif taken == between:
             self._reckon(progress.mean_weights)
             progress.allowance, retreat = budget.correct(
-                progress.allowance, progress.spent, self.accuracy_budget, self._remaining
+                progress.allowance, progress.spent, aim, self._remaining
             )
             budget.move_toward(weights, progress.original, retreat)
 

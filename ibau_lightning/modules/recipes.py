@@ -7,24 +7,29 @@ from typing import NamedTuple
 from ibau_lightning.efforts import Effort
 from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Search
-from ibau_lightning.modules.base import OptimizerFactory
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, SpaceSearch
 
 
 class Recipe(NamedTuple):
-    """Attributes:
-    full_rate_share: Of the steps. The rate then falls to zero.
-    held_out: The most images to keep for the guard and the budget.
+    """The settings of one effort.
+
+    Attributes:
+        full_rate_share: Of the steps. The rate then falls to zero.
+        held_out: The most images to keep for the guard and the budget.
+        spending: The share of the budget to aim at. The rest is for the error of the estimate.
+        last_retreat: The furthest that an overspent run goes back toward the original at its end.
     """
 
     steps_per_round: int
     search: Callable[[], Search] = SpaceSearch
     loss: Callable[[], OuterLoss] = AnchoredLoss
     # Long steps, and little whitened: what spares every clean answer spares a weak backdoor too.
-    optimizer: OptimizerFactory = partial(WhitenedMomentum, lr=0.01, damping=0.2, drift=0.5)
+    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.5, tilt=0.3)
     full_rate_share: float = 0.0
     held_out: int = 384
+    spending: float = 0.8
+    last_retreat: float = 0.2
 
 
 RECIPES: dict[Effort, Recipe] = {
@@ -35,10 +40,12 @@ RECIPES: dict[Effort, Recipe] = {
         partial(
             AnchoredLoss, perturbed=28, weight=0.3, label_share=0.2, noise_share=0.33, fading=0.4
         ),
-        WhitenedMomentum,
+        partial(WhitenedMomentum),
         full_rate_share=1 / 3,
         held_out=192,
+        spending=1.0,
+        last_retreat=0.0,
     ),
-    "standard": Recipe(150),
-    "thorough": Recipe(700),
+    "standard": Recipe(120),
+    "thorough": Recipe(600, held_out=640, spending=0.55),
 }

@@ -33,6 +33,7 @@ _FAR_TOO_MUCH = 4.0
 _LOWEST_FLOOR = 0.05
 # What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
 _PACE_CHANGE = (0.85, 1.09)
+_MOST_TILTED = 3.0
 
 
 class WhitenedMomentum(PerWeightOptimizer):
@@ -49,6 +50,8 @@ class WhitenedMomentum(PerWeightOptimizer):
         drift: Steps begin short, and grow toward `lr` while the answers to clean images stay
             within this of the original's, in nats. Networks differ tenfold in how far one step
             moves them. Null for steps of one length.
+        tilt: A layer's rate grows with this power of the places in an image where it is applied.
+            One that sees few learns the clean images by heart, and forgets the rest.
     """
 
     def __init__(
@@ -58,11 +61,12 @@ class WhitenedMomentum(PerWeightOptimizer):
         momentum: float = 0.8,
         damping: float = 0.016,
         drift: float | None = 0.1,
+        tilt: float = 0.0,
     ) -> None:
         require_positive(lr=lr, damping=damping, drift=drift or 1)
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "momentum": momentum, "damping": damping})
-        self._allowed_drift = drift
+        self._allowed_drift, self._tilt = drift, tilt
 
     @property
     def calibrated(self) -> bool:
@@ -71,14 +75,14 @@ class WhitenedMomentum(PerWeightOptimizer):
     @property
     def pace(self) -> Tensor | float:
         """The share of the rate that the drift allows."""
-        return self._shared["pace"].clamp(max=1) if "pace" in self._shared else 1.0
+        return self._shared.get("pace", 1.0)
 
     @property
     def _shared(self) -> dict[str, Any]:
         """Kept with the first weight, so that checkpoints and devices need no special care."""
         return self.state[self.param_groups[0]["params"][0]]
 
-    def observe(self, drift: Tensor) -> None:
+    def observe(self, drift: Tensor, fastest: float = 1.0) -> None:
         """Take note of the divergence from the original's answers on the latest clean batch."""
         if not self._allowed_drift:
             return
@@ -86,7 +90,7 @@ class WhitenedMomentum(PerWeightOptimizer):
         sinking = torch.where(excess > _FAR_TOO_MUCH, _PACE_CHANGE[0], 1)
         shared["floor"] = (shared.get("floor", _SLOWEST) * sinking).clamp(min=_LOWEST_FLOOR)
         pace = shared.get("pace", _FIRST_PACE) * (excess**-0.25).clamp(*_PACE_CHANGE)
-        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=1)
+        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=min(1, fastest))
 
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator
@@ -119,7 +123,12 @@ class WhitenedMomentum(PerWeightOptimizer):
             slopes = torch.autograd.grad(
                 logits, [*taps.values()], _fisher_noise(logits, generator), materialize_grads=True
             )
-        for layer, slope in zip(taps, slopes, strict=True):
+        places = torch.tensor(
+            [out.numel() / len(layer.weight) for layer, out in taps.items()]
+        ).log()
+        rates = (self._tilt * (places - places.mean())).exp().clamp(1 / _MOST_TILTED, _MOST_TILTED)
+        for layer, slope, rate in zip(taps, slopes, rates.tolist(), strict=True):
+            self.state[layer.weight]["rate"] = rate
             slope = slope.to(layer.weight.dtype).nan_to_num(0, 0, 0)
             rows = _rows(slope if isinstance(layer, nn.Linear) else slope.movedim(1, -1), generator)
             factor = _factor(rows, _OUTPUT_DAMPING * damping[layer.weight])
@@ -127,7 +136,7 @@ class WhitenedMomentum(PerWeightOptimizer):
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         direction = self._direction(weight, gradient, group["momentum"])
-        weight.sub_(direction * self.pace, alpha=group["lr"])
+        weight.sub_(direction * self.pace, alpha=group["lr"] * self.state[weight].get("rate", 1))
 
     def _direction(self, weight: Tensor, gradient: Tensor, momentum: float) -> Tensor:
         state = self.state[weight]

@@ -50,7 +50,8 @@ def varied(problem: Problem, deltas: Tensor, suspicion: Tensor) -> Tensor:
     places = deltas.detach().abs().mean(1, keepdim=True).sqrt()
     repainted = places * _noise(problem, deltas, between(0.5, 3)).sign()
     changed = repainted.where(between(0, 1) < _REPAINTED * suspicion, jittered)
-    return changed * (norms(deltas) / norms(changed).clamp(min=1e-6)).detach()
+    tiny = 1e-12  # On both sides, or a δ of zero would get no gradient and never leave.
+    return changed * ((norms(deltas) + tiny) / (norms(changed) + tiny)).detach()
 
 
 def _noise(problem: Problem, like: Tensor, slopes: Tensor) -> Tensor:

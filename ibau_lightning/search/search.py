@@ -108,7 +108,8 @@ class SpaceSearch(Search):
     def draw(self, problem: Problem, found: Candidates, count: int) -> Tensor:
         blind = self._is_blind(found)
         leads = found.shares * ~blind
-        chances = (leads / leads.sum()).lerp(blind / blind.sum().clamp(min=1), self.blind_share)
+        even = blind.to(leads) / blind.sum().clamp(min=1)
+        chances = (leads / leads.sum()).lerp(even, self.blind_share)
         return torch.multinomial(chances + 1e-12, count, True, generator=problem.generator)
 
     def ascend(self, problem: Problem, found: Candidates, rows: Tensor, slopes: Tensor) -> None:

@@ -14,7 +14,7 @@ from ibau_lightning.minimax.problem import ANY_CLASS, Candidates, Problem, pertu
 from ibau_lightning.ranks import Network
 from ibau_lightning.search.clutter import clutter, varied
 from ibau_lightning.search.margins import attack_margin
-from ibau_lightning.search.variations import mixed, shifted
+from ibau_lightning.search.variations import mirrorable, mixed, shifted
 
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
 _TEMPERATURE = 3.0
@@ -47,6 +47,7 @@ class AnchoredLoss(OuterLoss):
 
     _answers: Tensor | None = None
     _taught: Tensor | None = None
+    _mirrorable: Tensor | None = None
 
     def __init__(
         self,
@@ -78,9 +79,12 @@ class AnchoredLoss(OuterLoss):
     @torch.no_grad()
     def fitted(self, problem: Problem, steps: int) -> Self:
         fitted, labels = copy.copy(self), problem.clean.labels
-        if self.augment_below <= len(labels) < steps * problem.affordable(self.batch_size) / 2:
+        images_recur = 2 * len(labels) < steps * problem.affordable(self.batch_size)
+        if images_recur:
             parts = torch.arange(len(labels), device=labels.device).split(self.batch_size)
-            fitted._answers = torch.cat([problem.network(problem.clean.pixels(i)) for i in parts])
+            answers = torch.cat([problem.network(problem.clean.pixels(i)) for i in parts])
+            fitted._mirrorable = mirrorable(problem, answers.argmax(1))
+            fitted._answers = answers if len(labels) >= self.augment_below else None
         classes = torch.arange(problem.num_classes, device=labels.device)
         fitted._taught = (labels[:, None] == classes).any(0) & problem.clean.labelled
         return fitted
@@ -141,15 +145,16 @@ class AnchoredLoss(OuterLoss):
         members = (sources[:, None] == labels) + 1e-9
         suited = torch.multinomial(members, 1, generator=problem.generator)[:, 0]
         index[: len(sources)] = index[: len(sources)].where(sources == ANY_CLASS, suited)
-        few, labels, pixels = (
-            len(labels) < self.augment_below,
-            labels[index],
-            problem.clean.pixels(index),
-        )
+        few = len(labels) < self.augment_below
+        labels, pixels = labels[index], problem.clean.pixels(index)
         truth = pixels.new_zeros(size, problem.num_classes).scatter(1, labels[:, None], 1)
         # Stored answers are exact only for an image as it is, so those that measure drift stay so.
         moved = size if self._answers is None else size - counts[2]
-        pixels = torch.cat([shifted(problem, pixels[:moved]), pixels[moved:]])
+        changed = shifted(problem, pixels)
+        if self._mirrorable is not None:
+            chosen = self._mirrorable[labels] & (problem.uniform(size) < 0.5)
+            changed = changed.flip(3).where(chosen[:, None, None, None], changed)
+        pixels = torch.cat([changed[:moved], pixels[moved:]])
         if few:
             pixels, truth = mixed(problem, pixels, truth)
         with torch.no_grad():

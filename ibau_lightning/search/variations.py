@@ -10,6 +10,9 @@ from ibau_lightning.minimax.problem import Problem
 
 # In cycles an image: all that 32 pixels can show. Finer patterns mislead any network.
 _FINEST = 23
+_MIRROR_IMAGES = 1024
+# Of a class's right answers, the share that must stay right in a mirror.
+_SYMMETRIC = 0.8
 
 
 def enlarged(coarse: Tensor, like: Tensor) -> Tensor:
@@ -71,6 +74,21 @@ def shifted(problem: Problem, pixels: Tensor) -> Tensor:
         lines.append((torch.arange(length, device=pixels.device) + shifts).clamp(0, length - 1))
     pixels = pixels.gather(2, lines[0][:, None, :, None].expand_as(pixels))
     return pixels.gather(3, lines[1][:, None, None, :].expand_as(pixels))
+
+
+def mirrorable(problem: Problem, answers: Tensor) -> Tensor:
+    """For each class, whether the network knows it in a mirror too. Most digits and signs fail."""
+    index = problem.shuffled(len(answers))[:_MIRROR_IMAGES]
+    parts = (problem.clean.pixels(part).flip(3) for part in index.split(64))
+    mirrored = torch.cat([problem.network(part).argmax(1) for part in parts])
+    labels = problem.clean.labels[index]
+    # Without labels every plain answer counts as right, which no mirror image can match.
+    needed = _SYMMETRIC if problem.clean.labelled else _SYMMETRIC**2
+    plain, kept = (
+        labels[given == labels].bincount(minlength=problem.num_classes)
+        for given in (answers[index], mirrored)
+    )
+    return kept > needed * plain
 
 
 def mixed(problem: Problem, pixels: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:

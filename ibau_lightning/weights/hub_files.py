@@ -121,7 +121,7 @@ def _read(library: Library, path: Path) -> dict[str, Tensor]:
 def _download(name: str) -> Path:
     if not find_spec("huggingface_hub"):
         raise InputError(
-            f'hf-hub:{name} needs timm or transformers: run `pip install "ibau_lightning[hub]"`.'
+            f"hf-hub:{name} needs timm or transformers: run `pip install timm transformers`."
         )
     from huggingface_hub import snapshot_download
 

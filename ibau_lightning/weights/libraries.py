@@ -31,7 +31,7 @@ class Library(ABC):
         if not find_spec(self.name):
             raise InputError(
                 f"{folder} holds a {self.name} model, and {self.name} is not installed: run "
-                f'`pip install "ibau_lightning[hub]"`, or `pip install {self.name}`.'
+                f"`pip install {self.name}`."
             )
         self.folder, self.config = folder, config
 
