@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from ibau_lightning import IBAUModule, baselines
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.minimax import AnchoredLoss, L2Ball, MultiStartSearch
-from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.minimax.problem import Candidates, Problem
 
 SHORT_DEFENCE = {
     "rounds": 2,
@@ -100,6 +100,11 @@ def cleaned(model, data, **options):
     torch.manual_seed(0)
     trainer().fit(module, data)
     return module.model.state_dict()
+
+
+def has_pictures(module):
+    bank = Candidates(**module._progress.method, families=module._search.families)
+    return not bank.are("keeps_label").all()
 
 
 def same(first, second):

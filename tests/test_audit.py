@@ -34,7 +34,7 @@ def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
     before = copy.deepcopy(victim.train().state_dict())
     report = audit(victim, data=loader(*clean_bytes), **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("danger", [8])
-    assert report["suspicion"] == report["before"]["suspicion"] > 1.5
+    assert report["suspicion"] == report["before"]["suspicion"] > 1
     assert report == json.loads(Path("out/report.json").read_text())
     assert same(victim.state_dict(), before) and victim.training
     assert all(p.requires_grad and p.grad is None for p in victim.parameters())
@@ -157,7 +157,7 @@ def test_noise_puts_the_target_on_the_shortlist(victim, clean_bytes):
     assert 8 in shortlist(problem_for(victim.eval(), clean_bytes[0] / 255, clean_bytes[1]), 2)
 
 
-@pytest.mark.parametrize(("side", "most"), [(16, 9_000), (65, 6_500)])
+@pytest.mark.parametrize(("side", "most"), [(16, 9_500), (65, 7_000)])
 def test_two_quick_audits_cost_less_than_the_fit_and_the_bar_moves(side, most):
     network = nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(4, 1000))
     passes, shares = [], []

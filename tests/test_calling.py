@@ -155,7 +155,7 @@ def resume(victim, few):
 
 def test_a_resumed_run_takes_a_new_rate_or_scheduler(resume):
     with pytest.warns(UserWarning, match=r"lr=0\.002 in place of 0\.001"):
-        assert resume(optimizer=partial(SGD, lr=0.002)) == pytest.approx([0.0015, 0.00075])
+        assert resume(optimizer=partial(SGD, lr=0.002)) == pytest.approx([0.001, 0.0005])
     with pytest.warns(UserWarning, match="new scheduler"):
         halving = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.5)
         assert resume(scheduler=halving) == pytest.approx([0.001 / 4, 0.001 / 8])

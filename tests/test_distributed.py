@@ -14,7 +14,15 @@ from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
 from ibau_lightning.minimax import GradientAscent, IndirectTerm, MultiStartSearch
 from ibau_lightning.models import SmallResNet
-from tests.helpers import TinyNet, loader, same, short_baseline, short_defence, trainer
+from tests.helpers import (
+    TinyNet,
+    has_pictures,
+    loader,
+    same,
+    short_baseline,
+    short_defence,
+    trainer,
+)
 
 
 class Record(L.Callback):
@@ -95,7 +103,7 @@ def test_two_ranks_unlearn_the_same_imprints_as_one(replaced, tmp_path):
         )
         module = short_defence(copy.deepcopy(replaced).double(), rounds=1, search=search)
         runs[ranks] = on_ranks(ranks, "fit", module, odd_digits(), tmp_path)
-        assert not module._candidates().are("keeps_label").all()
+        assert has_pictures(module)
     ((alone, _),), ((first, _), (second, _)) = runs[1], runs[2]
     assert same(first[-1], second[-1])
     torch.testing.assert_close(first[-1], alone[-1], rtol=0, atol=1e-5)

@@ -63,17 +63,6 @@ def users_files(_resnet18, clean_bytes):
     Path("suspect.yaml").write_text(yaml.safe_dump(options))
 
 
-@pytest.fixture
-def hugging_face_files(clean_bytes):
-    from transformers import ViTForImageClassification
-
-    model = ViTForImageClassification(tiny_vit_config()).eval()
-    model.save_pretrained("vit")
-    images = clean_bytes[0][:40].expand(-1, 3, -1, -1)
-    labels = model(images / 127.5 - 1).logits.argmax(1)
-    save_folders(images, labels, Path("photos"), model.config.id2label.get)
-
-
 @pytest.mark.parametrize("code", blocks("python"))
 def test_every_python_example_runs(code, request, monkeypatch, victim, clean_bytes):
     monkeypatch.setattr(PoisonedDataModule, "prepare_data", lambda self: None)
@@ -81,8 +70,6 @@ def test_every_python_example_runs(code, request, monkeypatch, victim, clean_byt
     torch.save(victim.state_dict(), "suspect.pth")
     if "resnet18" in code:
         request.getfixturevalue("users_files")
-    if "transformers" in code:
-        request.getfixturevalue("hugging_face_files")
     names = {"model": TinyNet(), "clean_loader": loader(*clean_bytes)}
     exec(code, names)
     assert all(v.outcome == "completed" for k, v in names.items() if k == "module")

@@ -11,7 +11,7 @@ from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, PoisonedDataMod
 from ibau_lightning.minimax import MultiStartSearch
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.search import Imprint
-from tests.helpers import problem_for, same, short_defence, trainer
+from tests.helpers import has_pictures, problem_for, same, short_defence, trainer
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_a_resumed_run_keeps_its_imprints(replaced):
     with pytest.warns(BackdoorMayRemainWarning):
         fit(max_epochs=1)[1].save_checkpoint("half.ckpt")
     resumed, whole = fit("half.ckpt")[0], fit()[0]
-    assert not resumed._candidates().are("keeps_label").all()
+    assert has_pictures(resumed)
     assert same(resumed.model.state_dict(), whole.model.state_dict())
 
 

@@ -68,6 +68,7 @@ NETWORKS = {
         GREY,
     ),
     "linear": (lambda: nn.Sequential(nn.Flatten(), nn.Linear(256, 3)), GREY),
+    "torchscript": (lambda: torch.jit.trace(TinyNet(3).eval(), torch.rand(2, *GREY)), GREY),
     "view": (lambda: TinyNet(3), GREY),
     "frozen_and_unused": (FrozenAndUnused, GREY),
     "compiled": (lambda: torch.compile(TinyNet(3)), GREY),

@@ -74,7 +74,8 @@ attacks:
     data: {poison_ratio: 0.05}
   source_specific: *quick
 defenses:
-  ibau: {}
+  ibau:
+    init_args: {effort: quick}
   ibau_algorithm1:
     init_args:
       rounds: 2

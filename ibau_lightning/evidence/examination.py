@@ -17,7 +17,7 @@ from ibau_lightning.evidence.shortlist import shortlist
 from ibau_lightning.evidence.trial import Trial
 from ibau_lightning.evidence.widest_margin import Margin
 from ibau_lightning.minimax.balls import L2Ball
-from ibau_lightning.minimax.problem import Problem
+from ibau_lightning.minimax.problem import Problem, affordable
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.ranks import Network
@@ -64,8 +64,8 @@ def examine(
 
         spaces = [space.fitted(problem) for space in wanted]
         ascended = [space for space in spaces if not isinstance(space, PictureSpace)]
-        count, repeats = _work(problem, effort)
-        network.expect(ascended, count, repeats)
+        count, repeats = _work(effort, probe, num_classes, again)
+        network.expected = _passes(ascended, count, repeats)
         if earlier and count < num_classes:
             classes = torch.tensor(earlier.classes[:count], device=first.device)
         else:
@@ -110,14 +110,27 @@ def _with_the_usual(own: Sequence[Space]) -> list[Space]:
     return [*usual, *(space for space in own if not is_usual(space))]
 
 
-def _work(problem: Problem, effort: Effort) -> tuple[int, int]:
+def audited_images(effort: Effort, pixels: Tensor, num_classes: int) -> float:
+    """About how many images like `pixels` pass the network in the audits around a cleaning."""
+    ascended = [space for space in usual_spaces() if not isinstance(space, PictureSpace)]
+    work = (_work(effort, pixels, num_classes, again) for again in (False, True))
+    return sum(_passes(ascended, *each) for each in work)
+
+
+def _passes(spaces: Iterable[Space], classes: int, repeats: int) -> float:
+    ways = [way for space in spaces for way in space.variants()]
+    ascents = sum(way.images * _STEPS + JUDGING_IMAGES * _FORWARD for way in ways)
+    return classes * (repeats * ascents + 2 * _STEPS) + _OTHER_PASSES
+
+
+def _work(effort: Effort, pixels: Tensor, num_classes: int, again: bool) -> tuple[int, int]:
     """How many classes get an ascent, and how many each gets. Large images get fewer."""
     ascents, repeats = _WORK[effort]
-    if problem.affordable(ascents) < ascents:
+    if affordable(ascents, pixels) < ascents:
         fewest = _WORK["quick"][0]
-        ascents = round(0.4 * ascents) if problem.round_index else max(fewest, ascents // 2)
-    classes = min(ascents, problem.num_classes)
-    return classes, min(problem.affordable(repeats), ascents // classes)
+        ascents = round(0.4 * ascents) if again else max(fewest, ascents // 2)
+    classes = min(ascents, num_classes)
+    return classes, min(affordable(repeats, pixels), ascents // classes)
 
 
 def _pictures(problem: Problem, spaces: Iterable[Space]) -> list[Finding]:
@@ -151,17 +164,12 @@ class _Metered:
 
     def __init__(self, network: Network, advance: Callable[[float], None]) -> None:
         self._network, self._advance = network, advance
-        self._expected, self._left = math.inf, 1.0
-
-    def expect(self, spaces: Iterable[Space], classes: int, repeats: int) -> None:
-        ways = [way for space in spaces for way in space.variants()]
-        ascents = sum(way.images * _STEPS + JUDGING_IMAGES * _FORWARD for way in ways)
-        self._expected = classes * (repeats * ascents + 2 * _STEPS) + _OTHER_PASSES
+        self.expected, self._left = math.inf, 1.0
 
     def __call__(self, pixels: Tensor) -> Tensor:
         passes = len(pixels) * (1 if pixels.requires_grad else _FORWARD)
         # It slows near the end, and so never stands still if there is more to do than expected.
-        share = min(passes / self._expected, self._left / 10)
+        share = min(passes / self.expected, self._left / 10)
         self._left -= share
         self._advance(share)
         return self._network(pixels)

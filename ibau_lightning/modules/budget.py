@@ -11,15 +11,15 @@ STEPS_BETWEEN_RECKONINGS = 40
 # Of the mean lead over the second choice: the width over which an answer turns wrong.
 _SOFTNESS = 0.25
 # Of the confidence that changed answers give up, about this share is accuracy.
-_COSTLY_SHARE = 0.5
+_COSTLY_SHARE = 0.38
 # The fading wins accuracy back, so a run may begin this many budgets over.
-_OVERDRAFT = 2.0
+_OVERDRAFT = 2.5
 _ALLOWANCES = (0.1, 1.5)
 # Slow, since harm shows late and mends slowly.
 _MOST_GROWTH = 1.06
 # With fewer clean images, the same steps cost more.
 _ENOUGH_IMAGES = 2500
-# A retreat also brings part of a backdoor back, so this last share of a run has only one, and small.
+# A retreat also brings part of a backdoor back, so this last share of a run has few.
 _NO_RETREAT = 0.3
 
 
@@ -54,7 +54,7 @@ def first_allowance(budget: float, images: int) -> float:
 def correct(allowance: float, spent: float, budget: float, remaining: float) -> Correction:
     kept = affordable_share(spent, budget * (1 + _OVERDRAFT * remaining))
     retreat = max(0, 1 - kept) if remaining > _NO_RETREAT else 0
-    return Correction(_bounded(allowance * min(_MOST_GROWTH, kept**2)), retreat)
+    return Correction(_bounded(allowance * min(_MOST_GROWTH, kept)), retreat)
 
 
 def affordable_share(spent: float, aim: float) -> float:

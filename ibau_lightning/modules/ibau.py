@@ -154,7 +154,7 @@ class IBAUModule(DefenceModule):
             # Line 8: θ ← θ − β∇ψ, with β as large as the accuracy budget allows.
             if self._whitened and outer.drift:
                 allowed = problem.pressure * (1 + problem.remaining) / 2
-                self._whitened.observe(outer.drift() / allowed, fastest=problem.pressure**0.5)
+                self._whitened.observe(outer.drift() / allowed)
             self._descend(direct + indirect)
             self._log_round_mean({"outer_loss": loss, "direct_norm": direct.norm()})
             if solver:

@@ -1,8 +1,9 @@
 """What each effort puts in the place of the parts that a user leaves out."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ibau_lightning.efforts import Effort
 from ibau_lightning.minimax.losses import OuterLoss
@@ -27,9 +28,16 @@ class Recipe(NamedTuple):
     # Long steps, and little whitened: what spares every clean answer spares a weak backdoor too.
     optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.5, tilt=0.3)
     full_rate_share: float = 0.0
-    held_out: int = 384
-    spending: float = 0.8
+    held_out: int = 512
+    spending: float = 0.7
     last_retreat: float = 0.2
+
+    def as_settings(self) -> dict[str, Any]:
+        """What it chooses of the settings that a report has always spelled out."""
+        kind, arguments = self.optimizer.func, inspect.signature(self.optimizer).parameters
+        values = {name: each.default for name, each in arguments.items() if name != "params"}
+        optimizer = {"class_path": f"ibau_lightning.optim.{kind.__name__}", "init_args": values}
+        return {"steps_per_round": self.steps_per_round, "optimizer": optimizer}
 
 
 RECIPES: dict[Effort, Recipe] = {
@@ -47,5 +55,5 @@ RECIPES: dict[Effort, Recipe] = {
         last_retreat=0.0,
     ),
     "standard": Recipe(120),
-    "thorough": Recipe(600, held_out=640, spending=0.55),
+    "thorough": Recipe(600, held_out=640, spending=0.45),
 }

@@ -82,7 +82,7 @@ class WhitenedMomentum(PerWeightOptimizer):
         """Kept with the first weight, so that checkpoints and devices need no special care."""
         return self.state[self.param_groups[0]["params"][0]]
 
-    def observe(self, drift: Tensor, fastest: float = 1.0) -> None:
+    def observe(self, drift: Tensor) -> None:
         """Take note of the divergence from the original's answers on the latest clean batch."""
         if not self._allowed_drift:
             return
@@ -90,7 +90,7 @@ class WhitenedMomentum(PerWeightOptimizer):
         sinking = torch.where(excess > _FAR_TOO_MUCH, _PACE_CHANGE[0], 1)
         shared["floor"] = (shared.get("floor", _SLOWEST) * sinking).clamp(min=_LOWEST_FLOOR)
         pace = shared.get("pace", _FIRST_PACE) * (excess**-0.25).clamp(*_PACE_CHANGE)
-        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=min(1, fastest))
+        shared["pace"] = pace.maximum(shared["floor"]).clamp(max=1)
 
     def calibrate(
         self, model: nn.Module, run: Callable[[], Any], generator: torch.Generator

@@ -118,7 +118,7 @@ class Patch(Faint):
     honest_deviations = 2.2
     untargeted = True
     sure = 2.5
-    _usual: Tensor
+    _usual: Tensor | float
 
     def __init__(self, radius: float = 4.5, area: float = 0.035) -> None:
         super().__init__(radius)
@@ -141,7 +141,7 @@ class Patch(Faint):
         # Discounting the places where the network looks most hides a trigger that lies there. It
         # must be small, since a whole patch there can draw an honest class.
         dot = copy.copy(self)
-        dot._usual = torch.ones_like(self._usual)
+        dot._usual = 1.0
         dot.radius, dot.area = self.radius * 2 / 3, self.area / 3
         return [self, dot]
 

@@ -20,7 +20,7 @@ _BLENDS, _TONES = 0.2, 0.2
 # A δ gets a random filter, or the network would learn to recognise it and cancel its effect.
 _JITTER = 0.8
 # A search finds a trigger's place better than its content, so this share of sure δ get new content.
-_REPAINTED = 0.5
+_REPAINTED = 0.6
 
 
 def clutter(problem: Problem, pixels: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ _PURSUITS = 24
 _SPILL = 0.4
 # A δ that has been trained against teaches less than a new one.
 _AGEING = 0.5
+# Of its share, what the rest of the bank gives up to a lead that is sure.
+_YIELDED = 0.4
 _MOMENTUM = 0.85
 _PURSUIT_SHARE = 0.15
 
@@ -109,7 +111,8 @@ class SpaceSearch(Search):
         blind = self._is_blind(found)
         leads = found.shares * ~blind
         even = blind.to(leads) / blind.sum().clamp(min=1)
-        chances = (leads / leads.sum()).lerp(even, self.blind_share)
+        sureness = found.weights.max().clamp(max=1)
+        chances = (leads / leads.sum()).lerp(even, self.blind_share * (1 - _YIELDED * sureness))
         return torch.multinomial(chances + 1e-12, count, True, generator=problem.generator)
 
     def ascend(self, problem: Problem, found: Candidates, rows: Tensor, slopes: Tensor) -> None:
@@ -186,7 +189,11 @@ class SpaceSearch(Search):
             torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
         )
         noise = torch.empty_like(leads.deltas).normal_(generator=problem.generator)
-        fresh = Candidates.additive(leads.deltas * noise, leads.targets, leads.weights)
+        starts = leads.deltas * noise
+        starts = problem.ball.project(starts).where(
+            leads.are("additive")[:, None, None, None], starts
+        )
+        fresh = Candidates.additive(starts, leads.targets, leads.weights)
         return fresh._replace(kinds=leads.kinds, shares=leads.shares * _PURSUIT_SHARE)
 
 

@@ -13,6 +13,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from ibau_lightning.attacks import Attack
@@ -20,15 +21,22 @@ from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
+from ibau_lightning.evidence.examination import audited_images
 from ibau_lightning.evidence.verdict import judge
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import uncompiled
-from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.models.gradient_flow import differentiable
+from ibau_lightning.modules.base import eager_classifier_of
+from ibau_lightning.modules.defence import PROBE_IMAGES
+from ibau_lightning.modules.ibau import IBAUModule, planned_images
+from ibau_lightning.modules.recipes import RECIPES
+from ibau_lightning.modules.timing import seconds_per_image, spoken
 from ibau_lightning.report.content import audit_report, cleaning_report
 from ibau_lightning.report.page import render
 from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import one_device_trainer
-from ibau_lightning.tuned.precision import with_gradients
+from ibau_lightning.tuned.precision import widened, with_gradients
+from ibau_lightning.tuned.tuning import tune
 from ibau_lightning.weights.files import check_checkpoint
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.gathering import gather_evidence
@@ -84,6 +92,8 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     tracker.of(job.module.to(device))
     resume_from = out.begin(_identity(job), partial(_is_checkpoint_of, job))
     examine = partial(gather_evidence, job.module, tracker, job.clean, job.seed, job.progress)
+    if job.progress:
+        rank_zero_info(f"This will take about {spoken(_forecast(job))}, both audits included.")
     before = examine(None, job.effort, _given_spaces(job))
     with isolate_rng(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
@@ -102,7 +112,11 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
     hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
     # A run that an earlier release began goes on at its own effort.
-    settings = {**job.settings, "effort": job.module.effort}
+    chosen = RECIPES[job.module.effort].as_settings()
+    settings = {
+        key: chosen.get(key) if value is None else value for key, value in job.settings.items()
+    }
+    settings["effort"] = job.module.effort
     report = audit_report(verdict, before, job.class_names, settings, hashes, started)
     report = cleaning_report(
         report,
@@ -113,6 +127,16 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     )
     out.write(report, render(report, before, after, job.class_names))
     return report
+
+
+def _forecast(job: Job) -> float:
+    with widened(job.module.model):
+        first, plain = next(job.module.parameters()), eager_classifier_of(job.module)
+        probe = job.clean.pixels(slice(PROBE_IMAGES)).to(first)
+        classes, plain = plain.count_classes(probe), differentiable(plain, probe)
+        images = planned_images(job.module, probe, classes)
+        images += audited_images(job.effort, probe, classes)
+        return images * seconds_per_image(tune(plain, probe), probe)
 
 
 def _given_spaces(job: Job) -> list[Space]:
