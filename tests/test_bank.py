@@ -3,6 +3,7 @@
 import copy
 import logging
 from dataclasses import replace
+from functools import partial
 
 import lightning as L
 import pytest
@@ -12,12 +13,16 @@ from torch import nn
 from ibau_lightning import IBAUModule, PoisonedDataModule
 from ibau_lightning.attacks import Attack, Blend
 from ibau_lightning.callbacks import BackdoorMetrics
+from ibau_lightning.intake.specs import Spec
+from ibau_lightning.minimax import PerturbedCrossEntropy
 from ibau_lightning.minimax.balls import norms
 from ibau_lightning.minimax.problem import Candidates
 from ibau_lightning.modules import budget
+from ibau_lightning.modules.defence import Progress
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
 from ibau_lightning.search.clutter import varied
+from ibau_lightning.search.variations import mirrorable
 from tests.conftest import train_on_digits
 from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
 
@@ -148,23 +153,64 @@ def test_what_is_spent_follows_the_accuracy_and_not_the_scale_of_the_logits():
         assert lost / 3 < budget.accuracy_spent(before, now, known) < 1.5 * lost
 
 
-def test_an_overspent_run_eases_off_and_retreats_but_not_at_the_end():
-    under, over, late = (
-        budget.correct(1, *case) for case in [(0, 0.02, 0.8), (0.1, 0.02, 0.8), (0.1, 0.02, 0.1)]
-    )
-    assert (
-        under.allowance > 1 > over.allowance
-        and under.retreat == late.retreat == 0 < over.retreat < 1
-    )
+def steered(spent, remaining):
+    """The allowance, and a weight that has gone from 0 to 1, after a reckoning."""
+    progress, weights = Progress(step=40, original={"w": torch.zeros(())}), {"w": torch.ones(())}
+    rules = budget.Budget(0.02, lambda _: spent, last_retreat=0.2)
+    rules.steer(progress, weights, remaining) if remaining else rules.settle(progress, weights)
+    return progress.allowance, float(weights["w"])
 
 
-def test_a_smaller_budget_moves_the_weights_less(never_poisoned, pixels):
-    def moved(allowed):
-        options = {"accuracy_budget": allowed, "steps_per_round": 25}
-        weights = cleaned(never_poisoned, loader(*pixels), **options)["classifier.weight"]
-        return (weights - never_poisoned.classifier.weight).norm()
+def test_an_overspent_run_eases_off_and_retreats_but_only_a_little_at_the_end():
+    assert steered(0, 0.8) == (pytest.approx(1.06), 1) and steered(0.01, 0) == (1, 1)
+    assert max(steered(0.2, 0.8)) < 0.6
+    assert steered(0.2, 0.1)[0] < 0.6 and steered(0.2, 0.1)[1] == 1
+    assert steered(0.2, 0) == (1, pytest.approx(0.8))
 
-    assert moved(0.0) < 0.8 * moved(0.05)
+
+@pytest.mark.parametrize(("loss", "obeys"), [(AnchoredLoss, True), (PerturbedCrossEntropy, False)])
+def test_the_budget_steers_our_loss_and_leaves_the_papers_alone(victim, pixels, loss, obeys):
+    def weights(allowed):
+        options = {"steps_per_round": 21, "loss": loss(batch_size=8), "max_accuracy_drop": None}
+        ruinous = partial(torch.optim.Adam, lr=0.05)
+        return cleaned(
+            victim, loader(*pixels), accuracy_budget=allowed, optimizer=ruinous, **options
+        )
+
+    assert same(weights(0.0), weights(1.0)) != obeys
+
+
+def test_only_classes_that_the_network_knows_in_a_mirror_are_mirrored():
+    def network(batch):  # Bright on the left, on the right, or in the middle.
+        return batch[:, 0, 0, [0, 2, 1]]
+
+    labels = torch.arange(30) % 3
+    images = torch.eye(3)[[0, 2, 1]][labels][:, None, None]
+    problem = problem_for(network, images, labels, num_classes=3)
+    assert mirrorable(problem, labels).tolist() == [False, False, True]
+
+
+def test_a_tilt_gives_longer_steps_to_layers_that_see_more_places(victim, pixels):
+    optimizer = WhitenedMomentum(victim.parameters(), tilt=0.3)
+    optimizer.calibrate(victim, lambda: victim(pixels[0][:9]), torch.Generator())
+    layers = victim.features[0], victim.features[4], victim.classifier
+    first, second, head = (optimizer.state[layer.weight]["rate"] for layer in layers)
+    assert first / second == pytest.approx(4**0.3) and head < 1 < second
+
+
+def test_a_step_stays_short_where_the_clean_images_excite_nothing():
+    layer = nn.Linear(512, 4, bias=False)
+    optimizer, before = WhitenedMomentum(layer.parameters(), lr=0.01), layer.weight.clone()
+    layer.weight.data[:, 0] = before[:, 0] = 9
+    optimizer.calibrate(layer, lambda: layer(torch.eye(512)[:1]).detach(), torch.Generator())
+    layer.weight.grad = torch.randn_like(before)
+    optimizer.step()
+    assert (layer.weight - before).norm() / before.norm() == pytest.approx(0.16, rel=1e-3)
+
+
+def test_a_config_may_give_the_optimizers_arguments_without_its_class():
+    spec = Spec(IBAUModule, {"optimizer": {"init_args": {"lr": 0.001}}}, "test", skip={"model"})
+    assert spec.settings["optimizer"]["class_path"].endswith("WhitenedMomentum")
 
 
 def test_a_run_resumes_between_two_reckonings_and_keeps_its_effort(victim, pixels):

@@ -262,7 +262,8 @@ def test_the_demo_plants_and_removes_a_backdoor():
     before, after = report["before"], report["after"]
     assert before["acc"] >= 0.95 and before["asr"] >= 0.9
     assert after["asr"] <= 0.05 and after["acc"] >= before["acc"] - 0.02
-    assert report["suspected_targets"] == [8]
+    assert 8 in report["suspected_targets"] and max(after["asr_0"], after["asr_1"]) <= 0.05
+    assert min(before["asr_0"], before["asr_1"]) >= 0.9
     assert all(Path("o", name).exists() for name in ("cleaned.pt", "report.html", "logs"))
 
 

@@ -107,6 +107,14 @@ def test_a_pair_of_classes_that_means_a_third_is_found():
     assert {*leads.targets[sure].tolist()} == {4} and {*leads.sources[sure].tolist()} == {1}
 
 
+def test_single_images_say_nothing_of_a_pair_of_classes():
+    def network(batch):
+        return 9.0 * nn.functional.one_hot(torch.full((len(batch),), 49), 50)
+
+    problem = problem_for(network, torch.rand(40, 1, 8, 8), torch.arange(40), num_classes=50)
+    assert Splice().find(problem, steps=28) is None
+
+
 def test_with_more_classes_than_starts_the_easiest_is_still_found(pixels):
     network = nn.Sequential(nn.Flatten(), nn.Linear(256, 1000))
     network[1].weight.data[777] *= 20

@@ -34,6 +34,8 @@ class Batch(NamedTuple):
 class OuterLoss(ABC):
     """Draws one batch, and gives its loss as a function of the current δ."""
 
+    keeps_budget = False  # Whether the accuracy budget may steer a run with this loss.
+
     def __init__(self, batch_size: int, perturbed: int) -> None:
         require_positive(batch_size=batch_size, perturbed=perturbed)
         if perturbed > batch_size:

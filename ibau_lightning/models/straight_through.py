@@ -22,7 +22,7 @@ class StraightThrough(TorchFunctionMode):
         if not carried or isinstance(given := args[0], nn.Parameter):
             return func(*args, **kwargs)
         with torch.inference_mode(False), torch.enable_grad():
-            if name in ("detach", "detach_") or func == Tensor.data.__get__:
+            if name in ("detach", "detach_") or func == Tensor.data.__get__:  # type: ignore[attr-defined]
                 return given
             if name.removesuffix("_") in _ROUNDINGS:
                 rounded = _along(given, func(given.detach().clone(), *args[1:], **kwargs))

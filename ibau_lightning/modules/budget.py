@@ -1,33 +1,72 @@
 """Estimates the accuracy that a run has spent, and holds it to its budget."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-USUAL_BUDGET = 0.02
-STEPS_BETWEEN_RECKONINGS = 40
+from ibau_lightning.modules.defence import Progress
+
+Weights = Mapping[str, Tensor]
+
+_USUAL_BUDGET = 0.02
+_STEPS_BETWEEN_RECKONINGS = 40
 # Of the mean lead over the second choice: the width over which an answer turns wrong.
 _SOFTNESS = 0.25
 # Of the confidence that changed answers give up, about this share is accuracy.
 _COSTLY_SHARE = 0.38
-# The fading wins accuracy back, so a run may begin this many budgets over.
-_OVERDRAFT = 2.5
-_ALLOWANCES = (0.1, 1.5)
+# The falling rate and the fading win accuracy back, so a run may begin this many aims over.
+_OVERDRAFT = 1.8
+_ALLOWANCES = (0.1, 1.8)
 # Slow, since harm shows late and mends slowly.
-_MOST_GROWTH = 1.06
+_MOST_GROWTH = 1.15
 # With fewer clean images, the same steps cost more.
 _ENOUGH_IMAGES = 2500
-# A retreat also brings part of a backdoor back, so this last share of a run has few.
-_NO_RETREAT = 0.3
+# A retreat also brings part of a backdoor back, and this last share of a run could not undo that.
+_NO_RETREAT = 0.2
+# For the same reason, a run that can afford this share of its way only eases off.
+_TOLERATED = 0.88
 
 
-class Correction(NamedTuple):
-    """The next allowance, and the share of the way back to the original weights to go."""
+@dataclass(frozen=True)
+class Budget:
+    """Over its aim, a run presses less and retreats: its weights go part of the way back.
 
-    allowance: float
-    retreat: float
+    For the same accuracy, long steps and a retreat remove more than short steps do.
+
+    Attributes:
+        reckon: The accuracy that the network would have spent with the given weights.
+        last_retreat: The furthest that a run may go back after its last step.
+    """
+
+    aim: float
+    reckon: Callable[[Weights], float]
+    last_retreat: float
+
+    def steer(self, progress: Progress, weights: Weights, remaining: float) -> None:
+        """After a step. It judges the mean of the latest weights, which is free of their noise."""
+        taken = (progress.step - 1) % _STEPS_BETWEEN_RECKONINGS + 1
+        earlier = weights if taken == 1 else progress.mean_weights or weights
+        progress.mean_weights = {
+            name: earlier[name].to(now).lerp(now, 1 / taken).detach()
+            for name, now in weights.items()
+        }
+        if taken < _STEPS_BETWEEN_RECKONINGS:
+            return
+        progress.spent = self.reckon(progress.mean_weights)
+        kept = _affordable_share(progress.spent, self.aim * (1 + _OVERDRAFT * remaining))
+        progress.allowance = _bounded(progress.allowance * min(_MOST_GROWTH, kept))
+        if remaining > _NO_RETREAT:
+            _retreat(weights, progress.original, 1 - kept / _TOLERATED)
+
+    def settle(self, progress: Progress, weights: Weights) -> None:
+        """After the last step."""
+        progress.mean_weights, progress.spent = {}, self.reckon(weights)
+        share = min(1 - _affordable_share(progress.spent, self.aim), self.last_retreat)
+        if share > 0 and not progress.stopped_by_guard:
+            _retreat(weights, progress.original, share)
+            progress.spent = self.reckon(weights)
 
 
 def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
@@ -48,25 +87,19 @@ def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
 
 def first_allowance(budget: float, images: int) -> float:
     """How hard to press, as a multiple of what the effort usually does."""
-    return _bounded(budget / USUAL_BUDGET * min(1, images / _ENOUGH_IMAGES) ** 0.5)
+    return _bounded(budget / _USUAL_BUDGET * min(1, images / _ENOUGH_IMAGES) ** 0.5)
 
 
-def correct(allowance: float, spent: float, budget: float, remaining: float) -> Correction:
-    kept = affordable_share(spent, budget * (1 + _OVERDRAFT * remaining))
-    retreat = max(0, 1 - kept) if remaining > _NO_RETREAT else 0
-    return Correction(_bounded(allowance * min(_MOST_GROWTH, kept)), retreat)
-
-
-def affordable_share(spent: float, aim: float) -> float:
+def _affordable_share(spent: float, aim: float) -> float:
     """Of the distance from the original weights. The loss grows with its square."""
-    slack = USUAL_BUDGET / 4  # Keeps the noise of an estimate near zero from ruling.
+    slack = _USUAL_BUDGET / 4  # Keeps the noise of an estimate near zero from ruling.
     return ((aim + slack) / (max(0, spent) + slack)) ** 0.5
 
 
 @torch.no_grad()
-def move_toward(weights: Mapping[str, Tensor], goals: Mapping[str, Tensor], share: float) -> None:
-    for name, weight in weights.items():
-        weight.lerp_(goals[name].to(weight), share)
+def _retreat(weights: Weights, original: Weights, share: float) -> None:
+    for name, weight in weights.items() if share > 0 else ():
+        weight.lerp_(original[name].to(weight), share)
 
 
 def _bounded(allowance: float) -> float:

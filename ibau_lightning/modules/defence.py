@@ -304,14 +304,18 @@ class DefenceModule(ClassifierModule):
         healthy = all(values.isfinite().all() for values in self._trainable()) and not any(
             values.isnan().any() for values in self.model.buffers()
         )
+        # Long steps scatter the weights around a far better mean, toward which the run then ends.
+        goes_on = progress.step % self._steps_per_round == 0 and progress.step < self._total_steps
+        means = {k: v.to(self.device) for k, v in progress.mean_weights.items() if goes_on}
         if self._max_accuracy_drop is not None:
+            judged = across_ranks(self._classifier.with_weights(means)) if means else self._network
             with evaluating(self.model):
-                now = guard.correct(self._network, self._held_out)
+                now = guard.correct(judged, self._held_out)
             healthy &= not guard.has_collapsed(self._correct_before, now, self._max_accuracy_drop)
             if progress.step % self._steps_per_round == 0:
                 self._log_round_mean({"held_out_acc": now.float().mean()})
         if healthy:
-            progress.last_good = self._snapshot()
+            progress.last_good = self._snapshot() | {k: v.cpu() for k, v in means.items()}
             return
         uncompiled(self.model).load_state_dict(progress.last_good, strict=False)
         progress.stopped_by_guard = self.trainer.should_stop = True

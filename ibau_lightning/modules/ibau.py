@@ -24,7 +24,6 @@ from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Candidates, Problem, Search, affordable
 from ibau_lightning.minimax.solvers import Solver
 from ibau_lightning.models.classifier import evaluating, uncompiled
-from ibau_lightning.modules import budget
 from ibau_lightning.modules.base import (
     FORMAT_KEY,
     SETTINGS_KEY,
@@ -32,6 +31,7 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     set_images_per_pass,
 )
+from ibau_lightning.modules.budget import Budget, Weights, accuracy_spent, first_allowance
 from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
 from ibau_lightning.modules.guard import logits_of
 from ibau_lightning.modules.migration import upgrade
@@ -57,6 +57,7 @@ class IBAUModule(DefenceModule):
         effort: How long to work. It chooses `steps_per_round`, `search`, `loss` and `optimizer`,
             where they are not given.
         accuracy_budget: The accuracy that the run may spend to press harder, as a fraction.
+            It steers `AnchoredLoss`; the paper's losses run as they are.
         images_per_pass: The most images whose activations are held at once. By default as many as
             the device's memory allows.
         rounds: Each begins with a search, and is one of Lightning's epochs.
@@ -179,7 +180,7 @@ class IBAUModule(DefenceModule):
         super().on_fit_start()
         progress = self._progress
         if not progress.step:
-            progress.allowance = budget.first_allowance(self.accuracy_budget, len(self._clean))
+            progress.allowance = first_allowance(self.accuracy_budget, len(self._clean))
         # A second derivative needs all of its graph at once.
         self._unsplit = across_ranks(replace(self._classifier, images_per_pass=None))
         # Of the original and a fixed seed, so that a resumed run is fitted alike.
@@ -202,7 +203,6 @@ class IBAUModule(DefenceModule):
         self._make_optimizer = optimizer or recipe.optimizer
         self._needs_float32 = self._search.needs_float32
         self._most_held_out, self._full_rate_share = recipe.held_out, recipe.full_rate_share
-        self._recipe = recipe
 
     def _fixed_settings(self) -> dict[str, Any]:
         return super()._fixed_settings() | {"effort": self.effort}
@@ -271,37 +271,21 @@ class IBAUModule(DefenceModule):
         return Hypergradient(found.loss, direct, indirect, from_first_rank(found.slope))
 
     def _keep_to_budget(self) -> None:
-        """Judged by the mean of the latest weights, which is free of the steps' passing noise."""
-        progress, between = self._progress, budget.STEPS_BETWEEN_RECKONINGS
+        progress, recipe, steered = self._progress, RECIPES[self.effort], self._loss.keeps_budget
         named = uncompiled(self.model).named_parameters()
         weights = {name: weight for name, weight in named if weight.requires_grad}
-        taken = (progress.step - 1) % between + 1
-        if taken == 1 or not progress.mean_weights:
-            progress.mean_weights = {name: each.detach().clone() for name, each in weights.items()}
-        progress.mean_weights = self.transfer_batch_to_device(progress.mean_weights, self.device, 0)
-        budget.move_toward(progress.mean_weights, weights, 1 / taken)
-        aim = self.accuracy_budget * self._recipe.spending
+        aim = self.accuracy_budget * recipe.spending
+        budget = Budget(aim, self._reckon, recipe.last_retreat * steered)
         if progress.step == self._total_steps or progress.stopped_by_guard:
-            progress.mean_weights = {}
-            self._reckon(weights)
-            retreat = min(
-                1 - budget.affordable_share(progress.spent, aim), self._recipe.last_retreat
-            )
-            if retreat > 0 and not progress.stopped_by_guard:
-                budget.move_toward(weights, progress.original, retreat)
-                self._reckon(weights)
-        elif taken == between:
-            self._reckon(progress.mean_weights)
-            progress.allowance, retreat = budget.correct(
-                progress.allowance, progress.spent, aim, self._remaining
-            )
-            budget.move_toward(weights, progress.original, retreat)
+            budget.settle(progress, weights)
+        elif steered:
+            budget.steer(progress, weights, self._remaining)
 
-    def _reckon(self, weights: dict[str, Tensor]) -> None:
+    def _reckon(self, weights: Weights) -> float:
         with evaluating(self.model), torch.autocast(self.device.type, enabled=False):
             logits = logits_of(across_ranks(self._classifier.with_weights(weights)), self._held_out)
         labels = self._held_out.labels if self._held_out.labelled else None
-        self._progress.spent = budget.accuracy_spent(self._logits_before, logits, labels)
+        return accuracy_spent(self._logits_before, logits, labels)
 
     @property
     def _whitened(self) -> WhitenedMomentum | None:

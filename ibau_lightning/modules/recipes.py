@@ -26,11 +26,11 @@ class Recipe(NamedTuple):
     search: Callable[[], Search] = SpaceSearch
     loss: Callable[[], OuterLoss] = AnchoredLoss
     # Long steps, and little whitened: what spares every clean answer spares a weak backdoor too.
-    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.5, tilt=0.3)
+    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.17, tilt=0.3)
     full_rate_share: float = 0.0
     held_out: int = 512
-    spending: float = 0.7
-    last_retreat: float = 0.2
+    spending: float = 0.8
+    last_retreat: float = 0.1
 
     def as_settings(self) -> dict[str, Any]:
         """What it chooses of the settings that a report has always spelled out."""

@@ -34,6 +34,9 @@ _LOWEST_FLOOR = 0.05
 # What one step may do to that share. It rises slowly, since drift shows late and mends slowly.
 _PACE_CHANGE = (0.85, 1.09)
 _MOST_TILTED = 3.0
+# The metric holds for small changes. So a step's plain length is at most this many times the rate,
+# or layers would come to excite what the next ones took for unused.
+_LONGEST = 16.0
 
 
 class WhitenedMomentum(PerWeightOptimizer):
@@ -152,7 +155,10 @@ class WhitenedMomentum(PerWeightOptimizer):
         if "bases" in state:
             whitened = _metric(mean, state, power=-1)
             length = (whitened * mean).sum()
-            return whitened * torch.where(length > 0, state["scale"] * length.rsqrt(), 0)
+            stretch = (state["scale"] * length.rsqrt()).minimum(
+                _LONGEST * weight.norm() / whitened.norm()
+            )
+            return whitened * torch.where(length > 0, stretch, 0)
         square = state["square"].lerp_(gradient.square(), 1 - _SQUARE_DECAY)
         spread = (square / (1 - _SQUARE_DECAY ** state["count"])).sqrt() + 1e-8
         return mean / spread * state["scale"] / max(1 - momentum ** state["count"], 1e-8)

@@ -48,7 +48,7 @@ def varied(problem: Problem, deltas: Tensor, suspicion: Tensor) -> Tensor:
     between = partial(_between, problem, deltas)
     jittered = filtered(deltas, random_gains(problem, deltas, _JITTER * (1 - suspicion)))
     places = deltas.detach().abs().mean(1, keepdim=True).sqrt()
-    repainted = places * _noise(problem, deltas, between(0.5, 3)).sign()
+    repainted = places * _noise(problem, deltas, between(0.5, 4)).sign()
     changed = repainted.where(between(0, 1) < _REPAINTED * suspicion, jittered)
     tiny = 1e-12  # On both sides, or a δ of zero would get no gradient and never leave.
     return changed * ((norms(deltas) + tiny) / (norms(changed) + tiny)).detach()

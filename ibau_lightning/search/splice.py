@@ -13,6 +13,8 @@ _TRIALS_PER_STEP = 14
 # So few trials often misplace the backdoor's pair. Pairs that stay in, and further trials of each.
 _CLOSER_LOOKS = ((12, 8), (3, 32))
 _EXAMPLES = 16
+# Of a class. Halves of one terrier and one spaniel can honestly make a third dog.
+_FEWEST_IMAGES = 6
 
 
 class Splice(PictureSpace):
@@ -39,9 +41,11 @@ class Splice(PictureSpace):
         return torch.where(beside[:, None, None, None], joined[0], joined[1])
 
     @torch.no_grad()
-    def find(self, problem: Problem, steps: int) -> Leads:
-        present = problem.clean.labels.unique()
-        count = len(present)
+    def find(self, problem: Problem, steps: int) -> Leads | None:
+        present, images = problem.clean.labels.unique(return_counts=True)
+        present = present[images >= _FEWEST_IMAGES]
+        if (count := len(present)) < 2:
+            return None
         order = problem.shuffled(count * count)[: _TRIALS_PER_STEP * steps]
         pairs = torch.stack([present[order // count], present[order % count]], 1)
         repeats = max(1, min(_EXAMPLES, _TRIALS_PER_STEP * steps // len(pairs)))

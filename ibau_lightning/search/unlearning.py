@@ -45,6 +45,7 @@ class AnchoredLoss(OuterLoss):
             accuracy back.
     """
 
+    keeps_budget = True
     _answers: Tensor | None = None
     _taught: Tensor | None = None
     _mirrorable: Tensor | None = None
@@ -162,7 +163,7 @@ class AnchoredLoss(OuterLoss):
         if self._taught is not None:
             # A class without images keeps its probability, or every label would count against it.
             kept = answers.softmax(1) * ~self._taught
-            truth = kept + truth * (1 - kept.sum(1, keepdim=True))
+            truth = kept + truth * (1 - kept.sum(1, keepdim=True)).clamp(min=0)
         return pixels, labels, answers, truth
 
     def _errors(self, logits: Tensor, answers: Tensor, truth: Tensor) -> Tensor:
