@@ -237,6 +237,7 @@ FOUND, GONE, BLANK = evidence(patch(9)), gone(), evidence(patch(0.5))
         (FOUND, gone(nearby=[patch(0, 0.3)]), "caution"),
         (FOUND, evidence(patch(9, target=1), replayed=[patch(9, 0.01)]), "caution"),
         (FOUND, gone(asr=0.3), "danger"),
+        (FOUND, gone(asr=0.08, asr_0=0.0, asr_1=0.16), "danger"),
         (evidence(patch(9), patch(9, target=1)), GONE, "caution"),
         (
             evidence(patch(1, space=Imprint())),

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from ibau_lightning.evidence.findings import Finding, class_name
 from ibau_lightning.evidence.record import Evidence, cost_of
 from ibau_lightning.evidence.suspicion import WORKING, Suspicion, is_strong, is_trigger
+from ibau_lightning.scoring import worst_asr
 
 __all__ = ["Evidence", "Verdict", "judge", "judge_audit"]
 
@@ -97,7 +98,7 @@ def _failure(
         headline = "Cleaning did not finish. The backdoor may remain."
         return Verdict("danger", "Unfinished", headline, cause, f"Do not deploy it. {advice}")
     advice = f"Do not deploy it. Take another model, or {_PRESS_HARDER}."
-    if after.scores.get("asr", 0) > _LIVE_ASR:
+    if "asr" in after.scores and worst_asr(after.scores) > _LIVE_ASR:
         return Verdict("danger", _REMAINS, "The known trigger still works.", "", advice)
     was, still = before.suspicion, after.suspicion
     if was.level == "strong" and (working := _still_working(before, after, names, WORKING)):

@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
     search: Callable[[], Search] = SpaceSearch
     loss: Callable[[], OuterLoss] = AnchoredLoss
     # Long steps, and little whitened: what spares every clean answer spares a weak backdoor too.
-    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.17, tilt=0.3)
+    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
     full_rate_share: float = 0.0
     held_out: int = 512
     spending: float = 0.8
@@ -46,7 +46,13 @@ RECIPES: dict[Effort, Recipe] = {
         25,
         partial(SpaceSearch, blind_share=0.15),
         partial(
-            AnchoredLoss, perturbed=28, weight=0.3, label_share=0.2, noise_share=0.33, fading=0.4
+            AnchoredLoss,
+            batch_size=40,
+            perturbed=26,
+            weight=0.3,
+            label_share=0.2,
+            noise_share=0.33,
+            fading=0.4,
         ),
         partial(WhitenedMomentum),
         full_rate_share=1 / 3,
@@ -55,5 +61,5 @@ RECIPES: dict[Effort, Recipe] = {
         last_retreat=0.0,
     ),
     "standard": Recipe(120),
-    "thorough": Recipe(600, held_out=640, spending=0.45),
+    "thorough": Recipe(500, held_out=640, spending=0.5),
 }
