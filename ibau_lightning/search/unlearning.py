@@ -25,6 +25,7 @@ _SOFT_CAP = 5.0
 _MOST_AMPLIFIED = 3.0
 _OVERSHOOT = 2.0
 _DISOWNED = 10.0
+_SURE_DENIAL = 4.0
 
 
 class AnchoredLoss(OuterLoss):
@@ -123,7 +124,8 @@ class AnchoredLoss(OuterLoss):
             # The error is content once the target is unlikely, even if δ raised it a thousandfold.
             raised = misled * keeps_label * (after - before + _OVERSHOOT * suspicion).relu()
             weights = self.weight + self.suspect_weight * suspicion
-            unlearning = weights * (_capped(errors) + self.denial * _capped(raised))
+            denials = self.denial * (1 + _SURE_DENIAL * suspicion)
+            unlearning = weights * (_capped(errors) + denials * _capped(raised))
             return (unlearning.sum() + self.weight * noisy.sum() + anchored.sum()) / len(logits)
 
         return Batch(loss, drifts.pop)
