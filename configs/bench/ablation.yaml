@@ -1,8 +1,9 @@
-# The default without each of its spaces, on a victim where that space should matter; then the
-# indirect term.
+# The default without each of its parts, on many weak backdoors; without each space, on a victim
+# where that space should matter; and the indirect term.
 format_version: 1
 seeds: [0]
 attacks:
+  many_weak: {from: many_weak.yaml}
   wrn_sig: {from: wild.yaml}
   wrn_grid: {from: wild.yaml}
   wrn_composite: {from: wild.yaml}
@@ -12,6 +13,24 @@ attacks:
   semantic: {from: attacks_quick.yaml}
   cifar10_badnets: {from: released_victims.yaml}
 defenses:
+  ibau: {}
+  no_bank:
+    only: [many_weak]
+    init_args:
+      search: {class_path: SpaceSearch, init_args: {blind_share: 0}}
+  no_leads:
+    only: [many_weak]
+    init_args:
+      search: {class_path: SpaceSearch, init_args: {spaces: [Faint], steps: 1, blind_share: 1}}
+  no_clutter:
+    only: [many_weak]
+    init_args:
+      loss: {class_path: AnchoredLoss, init_args: {noise_share: 0}}
+  indirect_term_always:  # A third of the steps, for the same cost.
+    only: [many_weak]
+    init_args:
+      steps_per_round: 45
+      indirect: {class_path: IndirectTerm, init_args: {steps: null}}
   no_patch:
     only: [wrn_grid]
     init_args:
@@ -55,7 +74,7 @@ defenses:
         class_path: SpaceSearch
         init_args: {spaces: [Patch, Faint, Natural, Colour, Warp, Splice]}
   no_indirect_term:
-    only: [cifar10_badnets]
+    only: [many_weak]
     init_args: &direct
       indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
   released:

@@ -13,4 +13,5 @@ attacks:
 defenses:
   ibau_quick: {}
   ibau: {}
-  ibau_thorough: {}
+  ibau_thorough:
+    only: [resnet20_clean, resnet20_bpp, vgg_adaptive_blend]

@@ -29,8 +29,8 @@ class Recipe(NamedTuple):
     optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
     full_rate_share: float = 0.0
     held_out: int = 512
-    spending: float = 0.8
-    last_retreat: float = 0.1
+    spending: float = 0.75
+    last_retreat: float = 0.2
 
     def as_settings(self) -> dict[str, Any]:
         """What it chooses of the settings that a report has always spelled out."""
