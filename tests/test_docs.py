@@ -39,6 +39,7 @@ def _short_schedules(monkeypatch):
         monkeypatch.setitem(IBAUModule.__init__.__kwdefaults__, key, value)
     monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 1)
     monkeypatch.setattr(examination, "_STEPS", 1)
+    monkeypatch.setattr(examination, "_WORK", dict.fromkeys(examination._WORK, (3, 1)))
 
 
 @pytest.fixture(scope="module")

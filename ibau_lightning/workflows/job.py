@@ -13,7 +13,6 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from ibau_lightning.attacks import Attack
@@ -93,7 +92,7 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     resume_from = out.begin(_identity(job), partial(_is_checkpoint_of, job))
     examine = partial(gather_evidence, job.module, tracker, job.clean, job.seed, job.progress)
     if job.progress:
-        rank_zero_info(f"This will take about {spoken(_forecast(job))}, both audits included.")
+        print(f"This will take about {spoken(_forecast(job))}, both audits included.", flush=True)
     before = examine(None, job.effort, _given_spaces(job))
     with isolate_rng(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
