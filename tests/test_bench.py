@@ -389,9 +389,20 @@ def test_results_become_one_table_and_its_plot(capsys):
 
 @pytest.mark.parametrize(
     ("line", "message"),
-    [("", "no rows"), ("x,d,completed,1,,1", "line 2, has no acc"), ("x,d,failed,9%", "a number")],
+    [("", "no rows"), ("x,d,completed,1,,1", "line 2, has no acc"), ("x,d,failed,9%", "number")],
 )
 def test_a_bad_results_file_is_refused(line, message):
     Path("a.csv").write_text(f"attack,defense,outcome,acc_before,acc,seconds\n{line}")
     with pytest.raises(InputError, match=message):
         table("a.csv", "out")
+
+
+def test_results_that_a_spreadsheet_saved_give_the_same_table():
+    plain = "attack,defense,outcome,acc_before,acc,seconds\nx,d,completed,0.845,0.8,12.5\n"
+    saved = "Runs\n\n" + plain.replace(",", "; ").replace(".", ",").replace("attack", "Attack")
+    Path("a.csv").write_text(plain)
+    Path("b.csv").write_text(saved + ";;;\n", "utf-16")
+    assert "| 4.5 | 12 s |" in table("a.csv", "out") == table("b.csv", "out")
+    Path("b.csv").write_text(saved.replace("12,5", "1,250"))
+    with pytest.raises(InputError, match="line 4, has seconds='1,250'"):
+        table("b.csv", "out")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import timm
 import torch
 import torchvision
 import yaml
@@ -80,7 +81,15 @@ def test_every_python_example_runs(code, request, monkeypatch, victim, clean_byt
 @pytest.mark.parametrize(
     "code", [b for b in blocks("bash") if re.match("ibau (clean|audit)", b.values[0])]
 )
-def test_every_clean_command_runs(code, users_files):
+def test_every_clean_command_runs(code, users_files, _resnet18):
+    if "suspect/" in code:
+        config = {"input_size": (3, 16, 16), "crop_pct": 1.0}
+        network = timm.create_model("resnet18", num_classes=10, pretrained_cfg_overlay=config)
+        network.load_state_dict(_resnet18)
+        timm.models.save_for_hf(network, "suspect", safe_serialization=True)
+        Path("photos").mkdir()
+        for index, file in enumerate(sorted(Path("images").rglob("*.png"))):
+            file.rename(f"photos/{index}.png")
     for command in code.replace("\\\n", " ").splitlines():
         assert main(shlex.split(command)[1:]) in ((0, 4) if "fail_on" in command else (0,))
 

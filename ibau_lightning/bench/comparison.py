@@ -1,7 +1,7 @@
 """`ibau table`: stored results as one Markdown table and its plot."""
 
-import csv
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
@@ -15,8 +15,9 @@ from ibau_lightning.bench.results import (
     points_lost,
     values_of,
 )
+from ibau_lightning.bench.sheets import records
 from ibau_lightning.errors import InputError, require_format
-from ibau_lightning.files import existing_file, read_text, write_text
+from ibau_lightning.files import existing_file, write_text
 from ibau_lightning.scoring import worst_asr
 
 _NUMBERS = ("acc", "asr", "excess", "seconds", "plain_passes", "format_version")
@@ -42,11 +43,10 @@ def table(results: str | Path | Sequence[str | Path], out: str | Path) -> str:
 def read_results(file: str | Path) -> list[Row]:
     """The rows, without their empty cells, and with scores and costs as numbers."""
     path = existing_file(file, "results file")
-    reader = csv.DictReader(read_text(path).splitlines(keepends=True))
     rows = []
-    for texts in reader:
-        where = f"{path}, line {reader.line_num},"
-        row: Row = {key: text for key, text in texts.items() if key and text}
+    for line, texts in records(path, "attack"):
+        where = f"{path}, line {line},"
+        row: Row = dict(texts)
         scores = () if row.get("outcome") == "failed" else ("acc_before", "acc", "seconds")
         if absent := [key for key in ("attack", "defense", "outcome", *scores) if key not in row]:
             raise InputError(f"{where} has no {absent[0]}: give a results.csv of ibau bench.")
@@ -77,12 +77,14 @@ def comparison(rows: Sequence[Row]) -> str:
 
 
 def _number(text: str, column: str, where: str) -> float:
+    # A comma is a decimal one, unless it could also set off thousands.
+    plain = text if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) else text.replace(",", ".")
     try:
-        if math.isfinite(number := float(text)):
+        if math.isfinite(number := float(plain)):
             return number
     except ValueError:
         pass
-    raise InputError(f"{where} has {column}={text!r}: write a number, or nothing.")
+    raise InputError(f"{where} has {column}={text!r}: write a plain number, or nothing.")
 
 
 def _percentages(runs: Sequence[Row], keys: Sequence[str]) -> str:

@@ -1,6 +1,5 @@
 """Other people's files that a benchmark needs, each known by its URL and its SHA-256."""
 
-import csv
 import re
 import shutil
 import urllib.request
@@ -8,8 +7,9 @@ from dataclasses import dataclass
 from http.client import HTTPException
 from pathlib import Path
 
+from ibau_lightning.bench.sheets import records
 from ibau_lightning.errors import InputError, first_line
-from ibau_lightning.files import atomic_path, existing_file, read_text, sha256
+from ibau_lightning.files import atomic_path, existing_file, sha256
 
 _COLUMNS = ("path", "sha256", "url")
 _TIMEOUT_SECONDS = 60
@@ -45,14 +45,13 @@ class PublicFile:
 
 def read_public_files(table: Path) -> list[PublicFile]:
     """A CSV file's rows. Paths stay inside the current folder."""
-    reader = csv.DictReader(read_text(existing_file(table, "list of files")).splitlines())
     files = []
-    for row in reader:
-        path, digest, url = ((row.get(column) or "").strip() for column in _COLUMNS)
+    for line, row in records(existing_file(table, "list of files"), "path"):
+        path, digest, url = (row.get(column, "") for column in _COLUMNS)
         inside = path and not Path(path).anchor and ".." not in Path(path).parts
         if not (inside and re.fullmatch("[0-9a-fA-F]{64}", digest) and re.match("https?://", url)):
             raise InputError(
-                f"{table}, line {reader.line_num}, is not allowed: under the columns "
+                f"{table}, line {line}, is not allowed: under the columns "
                 f"{', '.join(_COLUMNS)}, give a path inside the current folder, 64 hexadecimal "
                 "digits, and an http or https address."
             )
