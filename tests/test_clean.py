@@ -12,7 +12,14 @@ import pytest
 import torch
 from torch.utils.data import TensorDataset
 
-from ibau_lightning import BackdoorMayRemainWarning, IBAUModule, InputError, audit, clean
+from ibau_lightning import (
+    BackdoorMayRemainWarning,
+    IBAUModule,
+    InputError,
+    PoisonedDataModule,
+    audit,
+    clean,
+)
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination
@@ -42,9 +49,10 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_a_backdoor_is_named_and_removed_without_its_trigger(files, clean_bytes, digits):
+def test_a_backdoor_is_named_and_removed_without_its_trigger(files, digits):
     names = [f"<script>alert({digit})</script> & é" for digit in range(10)]
-    folder = save_folders(*clean_bytes, Path("pictures"))
+    images, labels = next(PoisonedDataModule("digits", attack=None).train_set.batches(2000))
+    folder = save_folders(as_bytes(images), labels, Path("pictures"))
     report = clean(**files | {"data": folder}, out="out", classes=names, progress=False)
 
     assert report == json.loads(Path("out/report.json").read_text())

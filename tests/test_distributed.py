@@ -9,6 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
+from torch.utils.data import TensorDataset
 
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
@@ -72,11 +73,18 @@ def odd_digits():
     return PoisonedDataModule("digits", scoring_size=101, batch_size=17)
 
 
+def grainy_digits():
+    """On plain black, rounding decides the gradients of pooling and clipping."""
+    images, labels = next(odd_digits().defender_set.batches(500))
+    grainy = 0.1 + 0.75 * images + 0.05 * torch.rand(images.shape, generator=torch.Generator())
+    return PoisonedDataModule(TensorDataset(grainy, labels), scoring_size=101, batch_size=17)
+
+
 def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
     runs = {}
     for ranks in (1, 2):
         module = short_defence(copy.deepcopy(victim).double(), indirect=IndirectTerm(steps=None))
-        runs[ranks] = on_ranks(ranks, "fit", module, odd_digits(), tmp_path, [BackdoorMetrics()])
+        runs[ranks] = on_ranks(ranks, "fit", module, grainy_digits(), tmp_path, [BackdoorMetrics()])
         assert module.outcome == "completed"
     ((alone, metrics),), ((first, first_metrics), (second, second_metrics)) = runs[1], runs[2]
     assert len(alone) == 4 and metrics["indirect_norm"] > 0

@@ -88,7 +88,8 @@ def test_a_quantised_layer_is_named(victim):
         IBAUModule(victim)
 
 
-def test_split_passes_give_the_same_cleaning(victim, clean_bytes):
+def test_split_passes_give_the_same_cleaning(victim, clean_bytes, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.modules.ibau._CALIBRATION_IMAGES", 16)  # It takes one pass.
     victim, sizes = victim.double(), []
     expected = cleaned(victim, loader(*clean_bytes))
 

@@ -178,7 +178,7 @@ def test_a_faulty_folder_is_refused_with_its_cause(spoil, message):
 def test_a_missing_library_is_named(monkeypatch):
     save_timm()
     monkeypatch.setattr(libraries, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"timm is not installed.*ibau_lightning\[hub\]"):
+    with pytest.raises(InputError, match=r"timm is not installed.*pip install timm"):
         open_hub_model("in")
 
 
