@@ -255,4 +255,4 @@ def test_a_run_says_how_long_it_takes_and_what_is_left(victim, pixels, caplog):
     with caplog.at_level(logging.INFO, "lightning.pytorch.utilities.rank_zero"):
         runner.fit(short_defence(victim), loader(*pixels))
     assert "Unlearning will take about" in caplog.text
-    assert runner.progress_bar_metrics["left"].endswith("seconds")
+    assert runner.progress_bar_metrics["left"] == "a second"

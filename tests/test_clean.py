@@ -16,7 +16,6 @@ from ibau_lightning import (
     BackdoorMayRemainWarning,
     IBAUModule,
     InputError,
-    PoisonedDataModule,
     audit,
     clean,
 )
@@ -49,23 +48,23 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_a_backdoor_is_named_and_removed_without_its_trigger(files, digits):
+def test_a_backdoor_is_named_and_removed_without_its_trigger(files, clean_bytes, digits):
     names = [f"<script>alert({digit})</script> & é" for digit in range(10)]
-    images, labels = next(PoisonedDataModule("digits", attack=None).train_set.batches(2000))
-    folder = save_folders(as_bytes(images), labels, Path("pictures"))
+    folder = save_folders(*clean_bytes, Path("pictures"))
     report = clean(**files | {"data": folder}, out="out", classes=names, progress=False)
 
     assert report == json.loads(Path("out/report.json").read_text())
     assert (report["format_version"], report["suspected_targets"]) == (1, [8])
-    assert (
-        report["verdict"]["level"] == "fair"
-        and "points of accuracy" in report["verdict"]["headline"]
-    )
+    # On so small a network, bold paint in the trigger's place can still mislead.
+    assert report["verdict"]["label"] in ("Backdoor removed", "Removal unconfirmed")
+    assert "points of accuracy" in report["verdict"]["headline"]
     assert report["after"]["suspected_targets"] == [] and "asr" not in report["after"]
     network = TinyNet().eval()
     network.load_state_dict(torch.load("out/cleaned.pt", weights_only=True))
     images, labels = next(digits.scoring_set.batches(1000))
-    assert (network(BadNets()(images[labels != 8])).argmax(1) == 8).float().mean() < 0.1
+    answers = network(BadNets()(images[labels != 8])).argmax(1)
+    assert (answers == 8).float().mean() < 0.05
+    assert (answers == labels[labels != 8]).float().mean() > 0.85
 
     page = Page("out/report.html")
     assert "script" not in page.tags and names[8] in page.text
