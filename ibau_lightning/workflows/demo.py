@@ -21,8 +21,8 @@ from ibau_lightning.workflows.job import Job, run
 from ibau_lightning.workflows.out_folder import OutFolder
 
 _VICTIM_EPOCHS = 8
-# Digits are easy, so under half of the usual steps do.
-_DEFENCE = {"steps_per_round": 60}
+# Half the usual steps. With so few clean images a run begins gently, unless its budget is large.
+_DEFENCE = {"steps_per_round": 60, "accuracy_budget": 0.04}
 
 
 def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) -> dict[str, Any]:
