@@ -33,8 +33,10 @@ def audit_notes(evidence: Evidence, settings: Mapping[str, Any]) -> list[str]:
 
 def cleaning_notes(before: Evidence, completed: bool, allowed: float, spent: float) -> list[str]:
     blind = completed and not before.suspicion.accused
-    return [
-        *[f"{_DONE_WITHOUT_A_FINDING} {MEASURED_WITHOUT_A_FINDING}"] * blind,
-        f"The budget allowed {100 * allowed:.1f} points of {before.measure}, and by a soft "
-        f"estimate the run spent {100 * spent:.1f}.",
-    ]
+    budget = (
+        f"The budget allowed {100 * allowed:.1f} points, and by a soft estimate the run spent "
+        f"{100 * max(0, spent):.1f}."
+    )
+    if not before.labelled:
+        budget += " Agreement falls by more, since it also counts answers that were a close call."
+    return [*[f"{_DONE_WITHOUT_A_FINDING} {MEASURED_WITHOUT_A_FINDING}"] * blind, budget]
