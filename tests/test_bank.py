@@ -157,6 +157,13 @@ def test_what_is_spent_follows_the_accuracy_and_not_the_scale_of_the_logits():
         assert lost / 3 < budget.accuracy_spent(before, now, known) < 1.5 * lost
 
 
+def test_a_confident_network_is_charged_more_for_the_same_changed_answers():
+    before = torch.randn(500, 10)
+    now = before + 0.3 * torch.randn_like(before)
+    timid, confident = (budget.accuracy_spent(k * before, now, None) for k in (1, 100))
+    assert confident / timid == pytest.approx(0.8 / 0.38, rel=1e-4)
+
+
 def steered(spent, remaining):
     """The allowance, and a weight that has gone from 0 to 1, after a reckoning."""
     progress, weights = Progress(step=40, original={"w": torch.zeros(())}), {"w": torch.ones(())}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +15,9 @@ _USUAL_BUDGET = 0.02
 _STEPS_BETWEEN_RECKONINGS = 40
 # Of the mean lead over the second choice: the width over which an answer turns wrong.
 _SOFTNESS = 0.25
-# Of the confidence that changed answers give up, about this share is accuracy.
-_COSTLY_SHARE = 0.38
+# Of the confidence that changed answers give up, the share that is accuracy, at two levels of the
+# original's mean confidence. A network that was trained to the end has no errors left to mend.
+_COSTLY_SHARES, _CONFIDENCES = (0.38, 0.8), (0.9, 0.96)
 # The falling rate and the fading win accuracy back, so a run may begin this many aims over.
 _OVERDRAFT = 1.8
 _ALLOWANCES = (0.1, 1.8)
@@ -75,11 +77,13 @@ def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
     A few hundred labels cannot resolve a point. So they are counted softly, and averaged with what
     the changed answers say, which needs no labels and varies less.
     """
+    confidence = float(before.softmax(1).amax(1).mean())
+    costly = float(np.interp(confidence, _CONFIDENCES, _COSTLY_SHARES))
     before, now = (
         each / (_SOFTNESS * _lead(each, each.argmax(1)).mean()) for each in (before, now)
     )
     chances = before.softmax(1)
-    spent = _COSTLY_SHARE * (chances.amax(1) - chances.gather(1, now.argmax(1)[:, None])[:, 0])
+    spent = costly * (chances.amax(1) - chances.gather(1, now.argmax(1)[:, None])[:, 0])
     if labels is not None:
         spent = (spent + _lead(before, labels).sigmoid() - _lead(now, labels).sigmoid()) / 2
     return float(spent.mean().nan_to_num(0))
