@@ -33,10 +33,10 @@ def digits():
     return PoisonedDataModule("digits", batch_size=32)
 
 
-def train_on_digits(attack, epochs=6):
+def train_on_digits(attack, epochs=6, **poisoning):
     torch.manual_seed(0)
     module = VictimModule(TinyNet())
-    data = PoisonedDataModule("digits", attack=attack, batch_size=32)
+    data = PoisonedDataModule("digits", attack=attack, batch_size=32, **poisoning)
     trainer(max_epochs=epochs, limit_val_batches=0).fit(module, data)
     return module.model
 

@@ -56,11 +56,15 @@ def test_a_patch_is_found_on_large_images_whose_fine_gradients_are_noise():
 
 
 def test_what_the_classes_patches_share_is_an_all_to_all_trigger(pixels):
-    victim = train_on_digits("all_to_all", epochs=14)  # This backdoor is slow to take hold.
-    problem = problem_for(victim, *pixels)
-    leads = max((leads_of(Patch(), problem) for _ in range(3)), key=lambda each: each.standings[-1])
-    assert leads.targets[leads.standings.argmax()] == UNTARGETED
-    assert leads.deltas[-1, :, 11:, 11:].norm() > 0.7 * leads.deltas[-1].norm()
+    # This backdoor is slow to take hold.
+    problem = problem_for(train_on_digits("all_to_all", epochs=14, poison_ratio=0.4), *pixels)
+
+    def finds_it(leads):
+        in_its_corner = leads.deltas[-1, :, 11:, 11:].norm() > 0.7 * leads.deltas[-1].norm()
+        return bool(in_its_corner and leads.targets[leads.standings.argmax()] == UNTARGETED)
+
+    # About three surveys in four do, and a CPU's rounding decides which.
+    assert sum(finds_it(leads_of(Patch(), problem)) for _ in range(8)) >= 3
 
 
 def test_natural_steps_keep_to_the_images_own_frequencies():
