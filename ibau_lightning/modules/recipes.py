@@ -11,6 +11,9 @@ from ibau_lightning.minimax.problem import Search
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, SpaceSearch
 
+# Little whitened: what spares every clean answer spares a weak backdoor too.
+_LONG_STEPS = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
+
 
 class Recipe(NamedTuple):
     """The settings of one effort.
@@ -25,8 +28,7 @@ class Recipe(NamedTuple):
     steps_per_round: int
     search: Callable[[], Search] = SpaceSearch
     loss: Callable[[], OuterLoss] = AnchoredLoss
-    # Long steps, and little whitened: what spares every clean answer spares a weak backdoor too.
-    optimizer: partial = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
+    optimizer: partial = _LONG_STEPS
     full_rate_share: float = 0.0
     held_out: int = 512
     spending: float = 0.75
@@ -61,5 +63,6 @@ RECIPES: dict[Effort, Recipe] = {
         last_retreat=0.0,
     ),
     "standard": Recipe(120),
-    "thorough": Recipe(500, held_out=640, spending=0.5),
+    # At the same rate, the noise of so many steps would use up the budget, and δ would fade early.
+    "thorough": Recipe(500, optimizer=partial(_LONG_STEPS, lr=0.005), held_out=640),
 }
