@@ -126,6 +126,31 @@ def test_denial_sees_a_gain_that_the_error_does_not(pixels):
     assert blind < 1e-3 and seeing > 1
 
 
+@pytest.mark.parametrize(
+    ("present", "classes", "least", "most"),
+    [
+        (10, 10, 1.8, 1.8),
+        (2, 2, 1.8, 1.8),
+        (400, 1000, 1.5, 1.8),
+        (8, 10, 0.3, 0.7),
+        (2, 10, 0, 0.1),
+    ],
+)
+def test_the_fewer_classes_have_images_the_less_a_run_may_press(present, classes, least, most):
+    labels = torch.arange(present).repeat(1200 // present)
+    labels[0] = classes - 1  # One image does not stand for its class.
+    assert least <= budget.highest_allowance(0.02, labels, classes) <= most
+
+
+def test_classes_without_images_keep_their_accuracy(never_poisoned, pixels):
+    images, labels = pixels
+    given, answers = labels < 2, never_poisoned.eval()(images).argmax(1)
+    module = IBAUModule(never_poisoned, steps_per_round=40, search=SpaceSearch([Faint()], steps=2))
+    trainer().fit(module, loader(images[given].repeat(8, 1, 1, 1), labels[given].repeat(8)))
+    assert module._progress.allowance <= 0.1
+    assert (module.model.eval()(images).argmax(1) == answers)[~given].float().mean() > 0.9
+
+
 def test_labels_take_nothing_from_a_class_without_images(pixels):
     bias = torch.zeros(3, requires_grad=True)
 

@@ -75,3 +75,10 @@ def test_the_backdoor_goes_with_imprints_and_stays_without(replaced, imprints):
     module = IBAUModule(replaced, rounds=2, extra_rounds=0, search=search)
     trainer().fit(module, data)
     assert (module.model.eval()(picture).argmax() != 0) == imprints
+
+
+def test_a_class_that_the_clean_images_lack_is_not_taken_for_a_trigger(never_poisoned, clean_bytes):
+    images, labels = (part[clean_bytes[1] < 2] for part in clean_bytes)
+    problem = problem_for(never_poisoned.eval(), images / 255, labels)
+    leads = Imprint().find(replace(problem, plain=Classifier(never_poisoned)), 28)
+    assert leads is None or leads.targets.max() < 2

@@ -183,3 +183,8 @@ def affordable(count: int, pixels: Tensor) -> int:
 
 def perturbed(pixels: Tensor, deltas: Tensor, clip: bool = True) -> Tensor:
     return (pixels + deltas).clamp(0, 1) if clip else pixels + deltas
+
+
+def represented(labels: Tensor, num_classes: int) -> Tensor:
+    """For each class, whether it has at least a tenth of an even share of the images."""
+    return 10 * num_classes * labels.bincount(minlength=num_classes) >= len(labels)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ibau_lightning.minimax.problem import represented
 from ibau_lightning.modules.defence import Progress
 
 Weights = Mapping[str, Tensor]
@@ -29,6 +30,8 @@ _ENOUGH_IMAGES = 2500
 _NO_RETREAT = 0.2
 # For the same reason, a run that can afford this share of its way only eases off.
 _TOLERATED = 0.88
+# With k classes present, each missing one lies about 1/k outside what the images cover.
+_CAUTION = 100
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,13 @@ class Budget:
     Attributes:
         reckon: The accuracy that the network would have spent with the given weights.
         last_retreat: The furthest that a run may go back after its last step.
+        ceiling: The most that `steer` allows.
     """
 
     aim: float
     reckon: Callable[[Weights], float]
     last_retreat: float
+    ceiling: float = _ALLOWANCES[1]
 
     def steer(self, progress: Progress, weights: Weights, remaining: float) -> None:
         """After a step. It judges the mean of the latest weights, which is free of their noise."""
@@ -58,7 +63,8 @@ class Budget:
             return
         progress.spent = self.reckon(progress.mean_weights)
         kept = _affordable_share(progress.spent, self.aim * (1 + _OVERDRAFT * remaining))
-        progress.allowance = _bounded(progress.allowance * min(_MOST_GROWTH, kept))
+        wanted = progress.allowance * min(_MOST_GROWTH, kept)
+        progress.allowance = _bounded(min(wanted, self.ceiling))
         if remaining > _NO_RETREAT:
             _retreat(weights, progress.original, 1 - kept / _TOLERATED)
 
@@ -92,6 +98,14 @@ def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
 def first_allowance(budget: float, images: int) -> float:
     """How hard to press, as a multiple of what the effort usually does."""
     return _bounded(budget / _USUAL_BUDGET * min(1, images / _ENOUGH_IMAGES) ** 0.5)
+
+
+def highest_allowance(budget: float, labels: Tensor, num_classes: int) -> float:
+    """The estimate is blind to classes without images, so it may not ask for much at their cost."""
+    present = int(represented(labels, num_classes).sum())
+    uncovered = (1 - present / num_classes) / present
+    scale = budget / _USUAL_BUDGET if present < num_classes else 1
+    return _bounded(scale * _ALLOWANCES[1] / (1 + _CAUTION * uncovered))
 
 
 def _affordable_share(spent: float, aim: float) -> float:

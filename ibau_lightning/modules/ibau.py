@@ -31,7 +31,13 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     set_images_per_pass,
 )
-from ibau_lightning.modules.budget import Budget, Weights, accuracy_spent, first_allowance
+from ibau_lightning.modules.budget import (
+    Budget,
+    Weights,
+    accuracy_spent,
+    first_allowance,
+    highest_allowance,
+)
 from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
 from ibau_lightning.modules.guard import logits_of
 from ibau_lightning.modules.migration import upgrade
@@ -178,9 +184,10 @@ class IBAUModule(DefenceModule):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        progress = self._progress
+        progress, budget = self._progress, self.accuracy_budget
+        self._ceiling = highest_allowance(budget, self._clean.labels, self._num_classes)
         if not progress.step:
-            progress.allowance = first_allowance(self.accuracy_budget, len(self._clean))
+            progress.allowance = min(first_allowance(budget, len(self._clean)), self._ceiling)
         # A second derivative needs all of its graph at once.
         self._unsplit = across_ranks(replace(self._classifier, images_per_pass=None))
         # Of the original and a fixed seed, so that a resumed run is fitted alike.
@@ -275,7 +282,7 @@ class IBAUModule(DefenceModule):
         named = uncompiled(self.model).named_parameters()
         weights = {name: weight for name, weight in named if weight.requires_grad}
         aim = self.accuracy_budget * recipe.spending
-        budget = Budget(aim, self._reckon, recipe.last_retreat * steered)
+        budget = Budget(aim, self._reckon, recipe.last_retreat * steered, self._ceiling)
         if progress.step == self._total_steps or progress.stopped_by_guard:
             budget.settle(progress, weights)
         elif steered:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ibau_lightning.minimax.problem import ANY_CLASS, Problem
+from ibau_lightning.minimax.problem import ANY_CLASS, Problem, represented
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
 from ibau_lightning.ranks import from_first_rank
 from ibau_lightning.search.margins import aims_at, log_odds
@@ -61,6 +61,10 @@ class Imprint(PictureSpace):
         pictures.improve(steps, aim=None)
         with torch.no_grad():
             votes = problem.network(from_first_rank(pictures.pixels())).softmax(1).mean(0)
+        # A class that the clean images lack is just as unexplained, unless it is one of very many.
+        is_large = problem.num_classes * min(_SHARES) < 2
+        if is_large and not represented(problem.clean.labels, problem.num_classes)[votes.argmax()]:
+            return None
         # The statistics say nothing of where things are in the picture, but the class does.
         targets = votes.argmax().repeat(len(fine))
         pictures.improve(steps, aims_at(targets, problem.num_classes))
