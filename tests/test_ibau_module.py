@@ -24,6 +24,7 @@ from ibau_lightning.minimax import (
     PerturbedCrossEntropy,
 )
 from ibau_lightning.modules import support
+from ibau_lightning.modules.guard import credit, has_collapsed
 from tests.helpers import TinyNet, cleaned, loader, same, short_defence, trainer
 
 CONSTANT = partial(torch.optim.lr_scheduler.ConstantLR, factor=1.0)
@@ -185,6 +186,20 @@ def test_a_collapsing_run_is_stopped_and_undone(victim, clean_bytes, rate, guard
     assert module.outcome != "completed"
     assert all(parameter.isfinite().all() for parameter in victim.parameters())
     assert guard is None or same(victim.state_dict(), before)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 100])
+def test_without_labels_changed_close_calls_are_no_collapse(scale):
+    original = torch.randn(500, 10) * scale
+    images = SimpleNamespace(labelled=False)
+
+    def collapsed(logits):
+        return has_collapsed(torch.ones(500), credit(logits, original, images), 0.15)
+
+    jittered = original + 0.3 * scale * torch.randn(500, 10)
+    assert (jittered.argmax(1) != original.argmax(1)).float().mean() > 0.18
+    assert not collapsed(jittered)
+    assert collapsed(torch.randn(500, 10)) and collapsed(original * torch.nan)
 
 
 def test_the_guards_images_are_not_trained_on(victim, clean_bytes):

@@ -310,10 +310,12 @@ class DefenceModule(ClassifierModule):
         if self._max_accuracy_drop is not None:
             judged = across_ranks(self._classifier.with_weights(means)) if means else self._network
             with evaluating(self.model):
-                now = guard.correct(judged, self._held_out)
+                logits = guard.logits_of(judged, self._held_out)
+            now = guard.credit(logits, self._logits_before, self._held_out)
             healthy &= not guard.has_collapsed(self._correct_before, now, self._max_accuracy_drop)
             if progress.step % self._steps_per_round == 0:
-                self._log_round_mean({"held_out_acc": now.float().mean()})
+                right = guard.are_right(logits, self._held_out)
+                self._log_round_mean({"held_out_acc": right.float().mean()})
         if healthy:
             progress.last_good = self._snapshot() | {k: v.cpu() for k, v in means.items()}
             return

@@ -29,6 +29,19 @@ def are_right(logits: Tensor, images: Pool) -> Tensor:
     return (logits.argmax(1) == images.labels) & logits.isfinite().all(1)
 
 
+def credit(logits: Tensor, original: Tensor, images: Pool) -> Tensor:
+    """From 0 to 1, how right each answer is.
+
+    Without labels, another answer than the original's counts as far as it was a close call: a weak
+    network can change a quarter of its answers and be as accurate as before.
+    """
+    if images.labelled:
+        return are_right(logits, images).float()
+    first, second = original.topk(2).values.T
+    behind = first - original.gather(1, logits.argmax(1)[:, None])[:, 0]
+    return (-behind / (first - second).mean().clamp(min=1e-12)).exp() * logits.isfinite().all(1)
+
+
 def has_collapsed(before: Tensor, now: Tensor, allowed_drop: float) -> bool:
     """Whether accuracy fell by more than `allowed_drop` plus one standard error.
 
