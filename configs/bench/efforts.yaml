@@ -14,4 +14,4 @@ defenses:
   ibau_quick: {}
   ibau: {}
   ibau_thorough:
-    only: [resnet20_clean, resnet20_bpp, vgg_adaptive_blend]
+    only: [vgg_adaptive_blend]

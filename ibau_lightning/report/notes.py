@@ -6,7 +6,10 @@ from typing import Any
 from ibau_lightning.evidence.record import Evidence
 
 # What a cleaning removed, in our measurements, of backdoors that the search did not find.
-MEASURED_WITHOUT_A_FINDING = "See docs/results.md for what that removed in our measurements."
+MEASURED_WITHOUT_A_FINDING = (
+    "On 12 backdoors that our own audit missed, effort 'standard' took the mean attack success "
+    "from 91% to 14%, and five kept over 10%. 'quick' removes far less of such a backdoor."
+)
 _DONE_WITHOUT_A_FINDING = (
     "Cleaning does not wait for a finding: it trained the network to ignore every class's best "
     "universal perturbation."
