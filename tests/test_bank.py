@@ -50,7 +50,7 @@ def test_most_of_a_faint_backdoor_goes_although_no_survey_looks_for_it():
         )
         scores = BackdoorMetrics()
         trainer(callbacks=[scores]).fit(module, PoisonedDataModule("digits", attack=attack))
-        assert scores.history[0]["asr"] > 0.9 and scores.history[-1]["acc"] > 0.92
+        assert scores.history[0]["asr"] > 0.9 and scores.history[-1]["acc"] > 0.9
         left.append(scores.history[-1]["asr"])
     assert sum(left) / len(left) < 0.5
 

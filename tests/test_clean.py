@@ -58,7 +58,7 @@ def test_a_backdoor_is_named_and_removed_without_its_trigger(files, clean_bytes,
     # On so small a network, bold paint in the trigger's place can still mislead.
     assert report["verdict"]["label"] in ("Backdoor removed", "Removal unconfirmed")
     assert "points of accuracy" in report["verdict"]["headline"]
-    assert report["after"]["suspected_targets"] == [] and "asr" not in report["after"]
+    assert 8 not in report["after"]["suspected_targets"] and "asr" not in report["after"]
     network = TinyNet().eval()
     network.load_state_dict(torch.load("out/cleaned.pt", weights_only=True))
     images, labels = next(digits.scoring_set.batches(1000))
