@@ -50,6 +50,11 @@ def few(names: Iterable[str]) -> str:
     return ", ".join(ascii(name[:80]) for name in names[:3]) + more or "none"
 
 
+def printable(text: str) -> str:
+    """`text` with control codes and line breaks spelled out, so that a terminal only shows them."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)[:200]

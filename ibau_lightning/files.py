@@ -4,6 +4,7 @@ import codecs
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,9 @@ _CODE_PAGES = (
     *(f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)),
     *("cp437", "cp850", "cp852", "cp866", "mac_roman"),
 )
+# A spreadsheet that splits on semicolons or tabs starts a new cell after them, too.
+_CELL_START = r"(^|[;\t\r\n])"
+_FORMULA = r"""(?=['"\s]*[-=+@\uff0d\uff1d\uff0b\uff20])"""
 
 
 class UnknownEncodingError(InputError):
@@ -93,6 +97,19 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def escape_cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Anything that is not a string, such as a negative number, is returned as it is.
+    """
+    return re.sub(_CELL_START + _FORMULA, r"\1'", value) if isinstance(value, str) else value
+
+
+def unescape_cell(text: str) -> str:
+    """The text that `escape_cell` was given."""
+    return re.sub(f"{_CELL_START}'{_FORMULA}", r"\1", text)
 
 
 def sha256(path: Path) -> str:
