@@ -6,8 +6,8 @@ from scipy.fft import dctn
 
 from ibau_lightning import InputError, PoisonedDataModule
 from ibau_lightning.attacks import AdaptiveBlend, Attack, BadNets, Bpp, FTrojan, Sig, WaNet
+from ibau_lightning.intake.registry import load_model
 from ibau_lightning.models import CifarResNet, WideResNet
-from ibau_lightning.models.registry import load_model
 from tests.helpers import same
 
 

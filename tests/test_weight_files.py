@@ -24,7 +24,7 @@ from torch.optim.swa_utils import AveragedModel
 from torchvision import models
 
 from ibau_lightning import InputError, load_weights
-from ibau_lightning.models.registry import load_model
+from ibau_lightning.intake.registry import load_model
 from ibau_lightning.weights import pickles
 from ibau_lightning.weights.files import check_checkpoint, read_weights
 from tests.helpers import TinyNet, same

@@ -14,8 +14,8 @@ from torch import nn
 from torchvision import models
 
 from ibau_lightning import InputError, load_weights
+from ibau_lightning.intake.registry import load_model
 from ibau_lightning.models import PreActResNet18, SmallVGG, weight_files
-from ibau_lightning.models.registry import load_model
 from tests.helpers import TinyNet, same
 
 

@@ -10,7 +10,7 @@ from torch import nn
 from ibau_lightning.data.framing import Size
 from ibau_lightning.errors import InputError
 from ibau_lightning.intake.preprocessing import Preprocessing
-from ibau_lightning.models.registry import load_model
+from ibau_lightning.intake.registry import load_model
 from ibau_lightning.weights.facts import ModelFacts
 from ibau_lightning.weights.hub import HubModel, is_hub_model, open_hub_model
 from ibau_lightning.weights.loading import load_weights

@@ -1,4 +1,4 @@
-"""Networks, their registry, and the wrapper from pixels to logits."""
+"""The built-in networks, and the wrapper from pixels to logits."""
 
 from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet

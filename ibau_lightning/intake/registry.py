@@ -14,8 +14,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.intake.new_heads import new_head
 from ibau_lightning.models.cifar_resnet import CifarResNet
-from ibau_lightning.models.new_heads import new_head
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.wide_resnet import WideResNet
