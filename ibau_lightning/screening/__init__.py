@@ -1,0 +1,1 @@
+"""Finds the images that carry a trigger in a set that nobody trusts."""
