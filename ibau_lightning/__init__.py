@@ -8,12 +8,12 @@ if sys.argv[:1] == ["-m"] and not sys.flags.safe_path:  # noqa: SIM102
     if sys.orig_argv[-len(sys.argv)].removesuffix(".__main__").endswith(__name__):
         del sys.path[0]
 
+from ibau_lightning._compat.paths import keep_old_paths as _keep_old_paths
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError
 from ibau_lightning.local_modules import inherit_named_modules as _inherit_named_modules
 from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.modules.victim import VictimModule
-from ibau_lightning.moved import keep_old_paths as _keep_old_paths
 from ibau_lightning.version import __version__
 from ibau_lightning.weights.loading import load_weights
 from ibau_lightning.workflows.audit import audit

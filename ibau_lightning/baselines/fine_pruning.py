@@ -11,9 +11,9 @@ from ibau_lightning.data.pool import Pool
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.features import channel_reader, inputs_of
-from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.ranks import from_first_rank
+from ibau_lightning.training import guard
 
 _PRUNING_SHARE = 0.2
 _PRUNING_STEPS = 20

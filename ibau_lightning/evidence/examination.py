@@ -21,8 +21,8 @@ from ibau_lightning.minimax.problem import Problem, affordable
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.ranks import Network
-from ibau_lightning.search.search import usual_spaces
 from ibau_lightning.search.space import PictureSpace, Space
+from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.tuned.kernels import frozen
 from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune

@@ -15,7 +15,7 @@ from ibau_lightning.data.pool import Pool
 from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.models.classifier import declared_side
-from ibau_lightning.modules.guard import too_inaccurate
+from ibau_lightning.training.guard import too_inaccurate
 
 _USUAL_SIDES = (16, 28, 32, 48, 64, 96, 128, 160, 224, 299, 384)
 LEAST_GAIN = 0.03

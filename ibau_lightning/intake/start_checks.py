@@ -20,7 +20,7 @@ from ibau_lightning.intake.preprocessing_search import (
 )
 from ibau_lightning.intake.user_data import Opened
 from ibau_lightning.models.batch_norm_check import SMALLEST_BATCH, batch_norm_misfit
-from ibau_lightning.modules.guard import too_inaccurate
+from ibau_lightning.training.guard import too_inaccurate
 
 UNCHECKED = (
     "It could not be checked that the model is accurate on these images, or that its BatchNorm "

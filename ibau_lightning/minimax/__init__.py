@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from ibau_lightning._compat.paths import moved_name
 from ibau_lightning.minimax.ascent import GradientAscent
 from ibau_lightning.minimax.balls import L2Ball, LinfBall, PixelRange
 from ibau_lightning.minimax.indirect import IndirectTerm
 from ibau_lightning.minimax.losses import PerturbedCrossEntropy
 from ibau_lightning.minimax.solvers import ConjugateGradient, FixedPoint
-from ibau_lightning.moved import moved_name
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ibau_lightning._compat.paths import moved_name
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import Candidates, Problem
-from ibau_lightning.moved import moved_name
 from ibau_lightning.ranks import Network
 
 

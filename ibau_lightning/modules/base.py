@@ -26,10 +26,10 @@ from ibau_lightning.errors import InputError, require_format, require_positive
 from ibau_lightning.metrics import CleanAccuracy
 from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
 from ibau_lightning.models.gradient_flow import require_float_weights
-from ibau_lightning.modules.resuming import follow_new_schedule, require_same
-from ibau_lightning.modules.support import GradientsOn, check_strategy
-from ibau_lightning.modules.sync_batch_norm import protect_batch_norm
 from ibau_lightning.ranks import follow
+from ibau_lightning.training.resuming import follow_new_schedule, require_same
+from ibau_lightning.training.support import GradientsOn, check_strategy
+from ibau_lightning.training.sync_batch_norm import protect_batch_norm
 from ibau_lightning.tuned.precision import thaw
 from ibau_lightning.weights.loading import load_weights
 

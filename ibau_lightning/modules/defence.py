@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -28,45 +28,24 @@ from ibau_lightning.models.batch_norm_check import batch_norm_misfit
 from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.models.output_checks import check_outputs
-from ibau_lightning.modules import guard
 from ibau_lightning.modules.base import (
     ClassifierModule,
     OptimizerFactory,
     SchedulerFactory,
     eager_classifier_of,
 )
-from ibau_lightning.modules.pruning import pruned_weights
-from ibau_lightning.modules.resuming import require_same_suspect
-from ibau_lightning.modules.support import check_precision
 from ibau_lightning.ranks import across_ranks
+from ibau_lightning.training import guard
+from ibau_lightning.training.progress import Progress
+from ibau_lightning.training.pruning import pruned_weights
+from ibau_lightning.training.resuming import require_same_suspect
+from ibau_lightning.training.support import check_precision
 from ibau_lightning.tuned.precision import retype, widen
 from ibau_lightning.tuned.tuning import tune
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
 PROBE_IMAGES = 8
 _IMAGES_TO_CHECK_OUTPUTS = 32
-
-
-@dataclass
-class Progress:
-    """All that a resumed run needs beside the weights and the optimizer.
-
-    There is no random state to keep: each step's generator is seeded from `seed` and `step`.
-    """
-
-    seed: int = 0
-    step: int = 0
-    restart_round: int = 0  # Rounds that were added to a run of format 1.
-    skipped_steps: int = 0
-    stopped_by_guard: bool = False
-    no_trigger_found: bool = False
-    allowance: float = 1.0
-    spent: float = 0.0
-    data_sha256: str = ""
-    original: dict[str, Tensor] = field(default_factory=dict)
-    last_good: dict[str, Tensor] = field(default_factory=dict)
-    mean_weights: dict[str, Tensor] = field(default_factory=dict)
-    method: dict[str, Any] = field(default_factory=dict)
 
 
 class DefenceModule(ClassifierModule):

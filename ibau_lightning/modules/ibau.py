@@ -10,6 +10,7 @@ import torch
 from lightning import Callback
 from torch import Tensor, nn
 
+from ibau_lightning._compat.checkpoints import upgrade
 from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.errors import first_line, require_fraction
 from ibau_lightning.minimax import IndirectTerm, L2Ball
@@ -31,21 +32,20 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     set_images_per_pass,
 )
-from ibau_lightning.modules.budget import (
+from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
+from ibau_lightning.optim import WhitenedMomentum
+from ibau_lightning.ranks import across_ranks, from_first_rank, sum_over_ranks
+from ibau_lightning.training.guard import logits_of
+from ibau_lightning.training.timing import TimeLeft, seconds_per_image
+from ibau_lightning.tuned.kernels import frozen
+from ibau_lightning.unlearning.budget import (
     Budget,
     Weights,
     accuracy_spent,
     first_allowance,
     highest_allowance,
 )
-from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
-from ibau_lightning.modules.guard import logits_of
-from ibau_lightning.modules.migration import upgrade
-from ibau_lightning.modules.recipes import RECIPES
-from ibau_lightning.modules.timing import TimeLeft, seconds_per_image
-from ibau_lightning.optim import WhitenedMomentum
-from ibau_lightning.ranks import across_ranks, from_first_rank, sum_over_ranks
-from ibau_lightning.tuned.kernels import frozen
+from ibau_lightning.unlearning.settings import RECIPES
 
 _CALIBRATION_IMAGES = 64
 # In a type, it lets a config give this optimizer's arguments without its class.

@@ -1,12 +1,18 @@
-"""The default inner problem: one search, over a list of perturbation spaces."""
+"""Perturbation spaces and trigger inversion, which cleaning and the audit share."""
 
+from typing import Any
+
+from ibau_lightning._compat.paths import moved_name
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
 from ibau_lightning.search.imprint import Imprint
-from ibau_lightning.search.search import MultiStartSearch, SpaceSearch
 from ibau_lightning.search.space import Space
 from ibau_lightning.search.splice import Splice
-from ibau_lightning.search.unlearning import AnchoredLoss
 from ibau_lightning.search.warp import Warp
+
+
+def __getattr__(name: str) -> Any:
+    return moved_name(__name__, name)
+
 
 __all__ = [
     "AnchoredLoss",

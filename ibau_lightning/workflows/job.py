@@ -28,14 +28,14 @@ from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.modules.defence import PROBE_IMAGES
 from ibau_lightning.modules.ibau import IBAUModule, planned_images
-from ibau_lightning.modules.recipes import RECIPES
-from ibau_lightning.modules.timing import seconds_per_image, spoken
 from ibau_lightning.report.content import audit_report, cleaning_report
 from ibau_lightning.report.page import render
 from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import one_device_trainer
+from ibau_lightning.training.timing import seconds_per_image, spoken
 from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
+from ibau_lightning.unlearning.settings import RECIPES
 from ibau_lightning.weights.files import check_checkpoint
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.gathering import gather_evidence

@@ -17,12 +17,12 @@ from ibau_lightning.intake.specs import Spec
 from ibau_lightning.minimax import PerturbedCrossEntropy
 from ibau_lightning.minimax.balls import norms
 from ibau_lightning.minimax.problem import Candidates
-from ibau_lightning.modules import budget
 from ibau_lightning.modules.defence import Progress
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
-from ibau_lightning.search.clutter import varied
 from ibau_lightning.search.variations import mirrorable
+from ibau_lightning.unlearning import budget
+from ibau_lightning.unlearning.augmentation import varied
 from tests.conftest import train_on_digits
 from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
 

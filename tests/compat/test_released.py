@@ -11,13 +11,13 @@ import pytest
 import torch
 
 from ibau_lightning import IBAUModule, InputError, PoisonedDataModule, baselines, clean
+from ibau_lightning._compat.checkpoints import upgrade_from_format_1
 from ibau_lightning.attacks import Attack, HiddenTrigger, Smooth, WaNet
 from ibau_lightning.cli.main import main
-from ibau_lightning.modules.migration import upgrade_from_format_1
 from ibau_lightning.search import SpaceSearch
 from tests.helpers import SHORT_DEFENCE, TinyNet, trainer
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 INPUTS = {"model": "tests.helpers.TinyNet", "weights": "suspect.pt", "progress": False}
 
 

@@ -13,12 +13,13 @@ from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, Search
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
 from ibau_lightning.search.ascent import survey, victims
-from ibau_lightning.search.broad import Broad, broad_spaces
 from ibau_lightning.search.imprint import Imprint
 from ibau_lightning.search.margins import aims_at, wrong_odds
 from ibau_lightning.search.space import Leads, PictureSpace, Space
 from ibau_lightning.search.splice import Splice
+from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.search.warp import Warp
+from ibau_lightning.unlearning.per_class import Broad, broad_spaces
 
 # Bounds the cost in the number of classes: starts in each space of the first survey and of the
 # later one, and new δ for the leads in a round.
@@ -33,10 +34,6 @@ _AGEING = 0.5
 _YIELDED = 0.4
 _MOMENTUM = 0.85
 _PURSUIT_SHARE = 0.15
-
-
-def usual_spaces() -> list[Space]:
-    return [Patch(), Faint(), Natural(), Colour(), Warp(), Splice(), Imprint()]
 
 
 class SpaceSearch(Search):

@@ -9,7 +9,8 @@ from ibau_lightning.efforts import Effort
 from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Search
 from ibau_lightning.optim import WhitenedMomentum
-from ibau_lightning.search import AnchoredLoss, SpaceSearch
+from ibau_lightning.unlearning.bank import SpaceSearch
+from ibau_lightning.unlearning.loss import AnchoredLoss
 
 # Little whitened: what spares every clean answer spares a weak backdoor too.
 _LONG_STEPS = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)

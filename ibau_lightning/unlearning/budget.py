@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ibau_lightning.minimax.problem import represented
-from ibau_lightning.modules.defence import Progress
+from ibau_lightning.training.progress import Progress
 
 Weights = Mapping[str, Tensor]
 

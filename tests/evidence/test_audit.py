@@ -181,7 +181,7 @@ class Lighting(Space):
 
 def test_clean_audits_the_spaces_of_its_search(victim, clean_bytes, monkeypatch):
     monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
-    spaces = [{"class_path": "tests.test_audit.Lighting"}]
+    spaces = [{"class_path": "tests.evidence.test_audit.Lighting"}]
     search = {"class_path": "SpaceSearch", "init_args": {"spaces": spaces, "steps": 1}}
     options = {"defense_args": SHORT_DEFENCE | {"search": search}, "accuracy_budget": 0.01}
     report = clean(victim, data=loader(*clean_bytes), effort="quick", **options, **QUIET)

@@ -10,7 +10,7 @@ from typing import Any
 
 _NOW_AT = {
     "data.datamodule": "modules.datamodule",
-    "minimax.multistart": "search.search",
+    "minimax.multistart": "unlearning.bank",
     "minimax.whitening": "optim.whitening",
     "models.kernels": "tuned.kernels",
     "models.new_heads": "intake.new_heads",
@@ -23,7 +23,21 @@ _NOW_AT = {
     "models.weight_files": "weights.files",
     "models.weight_keys": "weights.keys",
     "models.weights": "weights.loading",
+    "modules.budget": "unlearning.budget",
+    "modules.guard": "training.guard",
+    "modules.migration": "_compat.checkpoints",
     "modules.muon": "optim.muon",
+    "modules.pruning": "training.pruning",
+    "modules.recipes": "unlearning.settings",
+    "modules.resuming": "training.resuming",
+    "modules.support": "training.support",
+    "modules.sync_batch_norm": "training.sync_batch_norm",
+    "modules.timing": "training.timing",
+    "moved": "_compat.paths",
+    "search.broad": "unlearning.per_class",
+    "search.clutter": "unlearning.augmentation",
+    "search.search": "unlearning.bank",
+    "search.unlearning": "unlearning.loss",
     "workflows.bench": "bench.runner",
     "workflows.bench_clock": "bench.clock",
     "workflows.bench_defences": "bench.defences",
@@ -40,10 +54,13 @@ _NOW_AT = {
     "workflows.user_data": "intake.user_data",
 }
 _NAMES_NOW_AT = {
-    "minimax.AnchoredLoss": "search",
-    "minimax.MultiStartSearch": "search",
+    "minimax.AnchoredLoss": "unlearning.loss",
+    "minimax.MultiStartSearch": "unlearning.bank",
     "minimax.WhitenedMomentum": "optim",
-    "minimax.losses.AnchoredLoss": "search",
+    "minimax.losses.AnchoredLoss": "unlearning.loss",
+    "search.AnchoredLoss": "unlearning.loss",
+    "search.MultiStartSearch": "unlearning.bank",
+    "search.SpaceSearch": "unlearning.bank",
 }
 _PREFIX = "ibau_lightning."
 

@@ -23,10 +23,10 @@ from ibau_lightning.bench.victims import data_spec
 from ibau_lightning.cli.main import main
 from tests.helpers import SHORT_DEFENCE, TinyNet
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 BENCHMARKS = sorted((CONFIGS / "bench").rglob("*.yaml"))
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 TRAINED = {"train": {"steps": 1}}
 ONE_STEP = {"finetune": {"init_args": {"rounds": 1, "steps_per_round": 1}}}
 

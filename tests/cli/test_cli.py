@@ -26,7 +26,7 @@ from ibau_lightning.local_modules import inherit_named_modules, named_modules_fr
 from ibau_lightning.search import Space, Warp
 from tests.helpers import SHORT_BASELINES, SHORT_DEFENCE, TinyNet, same
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 ON_DIGITS = [
     "--data.dataset=digits",
     "--model.model=tests.helpers.TinyNet",

@@ -23,8 +23,8 @@ from ibau_lightning.minimax import (
     MultiStartSearch,
     PerturbedCrossEntropy,
 )
-from ibau_lightning.modules import support
-from ibau_lightning.modules.guard import credit, has_collapsed
+from ibau_lightning.training import support
+from ibau_lightning.training.guard import credit, has_collapsed
 from tests.helpers import TinyNet, cleaned, loader, same, short_defence, trainer
 
 CONSTANT = partial(torch.optim.lr_scheduler.ConstantLR, factor=1.0)

@@ -13,7 +13,7 @@ from ibau_lightning import InputError, VictimModule, clean
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.models.output_checks import check_outputs
-from ibau_lightning.modules.sync_batch_norm import ReversibleSync
+from ibau_lightning.training.sync_batch_norm import ReversibleSync
 from ibau_lightning.workflows import held_out
 from tests.helpers import SHORT_DEFENCE, TinyNet, cleaned, loader, same, short_defence, trainer
 

@@ -121,7 +121,7 @@ clean(**json.loads(sys.argv[1]))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(files, short_scan, monkeypatch):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     killed = subprocess.run(
         [sys.executable, "-c", KILLED_RUN, json.dumps(files | QUICK)], env=environment
     )
@@ -272,6 +272,6 @@ def test_audit_takes_spaces_by_their_class_paths(files, monkeypatch):
 
     monkeypatch.setattr("ibau_lightning.workflows.audit.gather_evidence", gather)
     options = [f"--{name}={value}" for name, value in files.items()]
-    spaces = '--spaces=[{"class_path": "tests.test_audit.Lighting"}]'
+    spaces = '--spaces=[{"class_path": "tests.evidence.test_audit.Lighting"}]'
     assert main(["audit", *options, "--out=out", "--effort=quick", spaces]) == 2
     assert given == ["quick", "Lighting"]

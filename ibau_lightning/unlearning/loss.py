@@ -12,9 +12,9 @@ from ibau_lightning.errors import require_fraction, require_not_negative, requir
 from ibau_lightning.minimax.losses import Batch, OuterLoss, repeated
 from ibau_lightning.minimax.problem import ANY_CLASS, Candidates, Problem, perturbed
 from ibau_lightning.ranks import Network
-from ibau_lightning.search.clutter import clutter, varied
 from ibau_lightning.search.margins import attack_margin
 from ibau_lightning.search.variations import mirrorable, mixed, shifted
+from ibau_lightning.unlearning.augmentation import clutter, varied
 
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
 _TEMPERATURE = 3.0

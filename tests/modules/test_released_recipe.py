@@ -15,7 +15,7 @@ from ibau_lightning import IBAUModule
 from ibau_lightning.intake.specs import Spec
 from tests.helpers import loader, trainer
 
-CONFIG = Path(__file__).parents[1] / "configs/ibau_released.yaml"
+CONFIG = Path(__file__).parents[2] / "configs/ibau_released.yaml"
 BATCHES, BATCH_SIZE = 3, 4
 
 

@@ -1,0 +1,1 @@
+"""Whatever only an earlier release needs: old import paths, and migrations of stored files."""

@@ -1,0 +1,1 @@
+"""The default method, without Lightning: the bank of δ, the loss, augmentations and the budget."""
