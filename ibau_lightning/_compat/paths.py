@@ -53,6 +53,7 @@ _NOW_AT = {
     "workflows.suspect": "intake.suspect",
     "workflows.user_data": "intake.user_data",
 }
+# A name that was also renamed is given as module:name.
 _NAMES_NOW_AT = {
     "minimax.AnchoredLoss": "unlearning.loss",
     "minimax.MultiStartSearch": "unlearning.bank",
@@ -61,6 +62,8 @@ _NAMES_NOW_AT = {
     "search.AnchoredLoss": "unlearning.loss",
     "search.MultiStartSearch": "unlearning.bank",
     "search.SpaceSearch": "unlearning.bank",
+    "search.space.Leads": "search.space:InvertedTriggers",
+    "search.space.PictureSpace": "search.space:ImageSpace",
 }
 _PREFIX = "ibau_lightning."
 
@@ -81,7 +84,8 @@ def moved_name(module: str, name: str) -> Any:
     """For a module's `__getattr__`: what was released under its path, and lives elsewhere."""
     if not (now_at := _NAMES_NOW_AT.get(f"{module.removeprefix(_PREFIX)}.{name}")):
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_PREFIX + now_at), name)
+    path, _, new_name = now_at.partition(":")
+    return getattr(importlib.import_module(_PREFIX + path), new_name or name)
 
 
 def keep_old_paths() -> None:

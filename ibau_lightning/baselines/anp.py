@@ -79,8 +79,8 @@ class ANP(Baseline):
         batch = *self._batch(problem), problem.generator
         change = (self._radius * (2 * problem.uniform(2, len(self._mask)) - 1)).requires_grad_()
         with frozen(self.model):
-            _, slope = self._learner.gradient_through(self._scaled(change), change, *batch)
-            worst = change.detach() + self._radius * slope.view_as(change).sign()
+            _, gradient = self._learner.gradient_through(self._scaled(change), change, *batch)
+            worst = change.detach() + self._radius * gradient.view_as(change).sign()
             attacked, clean = (
                 self._learner.gradient_through(self._scaled(each), self._mask, *batch)
                 for each in (worst.clamp(-self._radius, self._radius), 0 * worst)

@@ -11,7 +11,7 @@ from ibau_lightning.ranks import Network
 # Four pixels of 32.
 _PADDING_SHARE = 1 / 8
 _MIRROR_IMAGES = 256
-# Networks for photographs keep over 80% of their answers, and those for signs or digits half.
+# Networks for photographs keep over 80% of their predictions, and those for signs or digits half.
 _MIRROR_AGREEMENT = 0.72
 
 
@@ -33,7 +33,7 @@ def flipped(problem: Problem, pixels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def mirrors_keep_meaning(network: Network, clean: Pool) -> bool:
-    """Whether the network mostly gives a mirrored image the answer that it gives the image."""
+    """Whether the network mostly gives a mirrored image the prediction that it gives the image."""
     parts = clean.pixels(slice(_MIRROR_IMAGES)).split(32)
     alike = [network(part).argmax(1) == network(part.flip(3)).argmax(1) for part in parts]
     return bool(torch.cat(alike).float().mean() > _MIRROR_AGREEMENT)

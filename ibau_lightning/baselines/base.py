@@ -32,7 +32,7 @@ class Baseline(DefenceModule, ABC):
         batch_size: Images in a step, over all devices.
         shift: Shift the images at random, by up to an eighth of their side.
         flip: Mirror them at random. By default only if the suspect mostly gives a mirrored image
-            the same answer, since that changes the meaning of signs and digits.
+            the same prediction, since that changes the meaning of signs and digits.
         optimizer: Makes the optimizer from the parameters; by default the method's own.
         scheduler: Makes the scheduler, which steps with the optimizer; by default the method's
             own, stretched over all steps.

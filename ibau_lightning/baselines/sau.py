@@ -70,20 +70,20 @@ class SAU(Baseline):
 def shared_examples(
     first: Network, second: Network, pixels: Tensor, labels: Tensor, radius: float, steps: int
 ) -> Tensor:
-    """Images within `radius` of `pixels` that change both networks' answers to the same class."""
+    """Images within `radius` of `pixels` that lead both networks to the same other class."""
     with torch.no_grad():
         usual = torch.stack([first(pixels), second(pixels)]).argmax(2)
     deltas = torch.full_like(pixels, radius)
     for _ in range(steps):
         examples = pixels + deltas.requires_grad_()
         logs = torch.stack([first(examples), second(examples)]).log_softmax(2)
-        answers = logs.argmax(2)
-        misled = answers != usual
-        shared = misled.all(0) & (answers[0] == answers[1])
+        predictions = logs.argmax(2)
+        misled = predictions != usual
+        shared = misled.all(0) & (predictions[0] == predictions[1])
         rightness = (logs.gather(2, labels.expand(2, -1)[..., None])[..., 0] * ~misled).mean(0)
         middle = logs.exp().mean(0).clamp(min=1e-12).log()
         jensen_shannon = (logs.exp() * (logs - middle)).sum(2).mean(0)
         loss = _MISLEADING_WEIGHT * rightness + jensen_shannon * ~shared
-        (slope,) = torch.autograd.grad(loss.sum(), deltas)
-        deltas = (deltas.detach() - radius * slope.sign()).clamp(-radius, radius)
+        (gradient,) = torch.autograd.grad(loss.sum(), deltas)
+        deltas = (deltas.detach() - radius * gradient.sign()).clamp(-radius, radius)
     return pixels + deltas

@@ -84,11 +84,11 @@ def deepfool(network: Network, image: Tensor, label: int) -> Tensor:
         # One copy for each rival gives all their gradients in one pass.
         copies = (image + change).expand(len(rivals), -1, -1, -1).clone().requires_grad_()
         logits = network(copies.clamp(0, 1))
-        leads = logits[:, label] - logits.gather(1, rivals[:, None])[:, 0]
-        (slopes,) = torch.autograd.grad(leads.sum(), copies)
-        lengths = slopes.flatten(1).norm(dim=1).clamp(min=1e-12)
-        # The margin is for a lead that rounds to zero in bfloat16.
-        distances = (leads.detach() + 0.01) / lengths
+        margins = logits[:, label] - logits.gather(1, rivals[:, None])[:, 0]
+        (gradients,) = torch.autograd.grad(margins.sum(), copies)
+        lengths = gradients.flatten(1).norm(dim=1).clamp(min=1e-12)
+        # The offset is for a margin that rounds to zero in bfloat16.
+        distances = (margins.detach() + 0.01) / lengths
         nearest = distances.argmin()
-        change = change - _OVERSHOOT * distances[nearest] * slopes[nearest] / lengths[nearest]
+        change = change - _OVERSHOOT * distances[nearest] * gradients[nearest] / lengths[nearest]
     return change

@@ -10,9 +10,9 @@ from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
 from ibau_lightning.search.ascent import (
     Judged,
     Starts,
+    anomaly_scores_of,
     climb,
     judge,
-    standings_of,
     stray,
     strayed_to,
 )
@@ -61,7 +61,7 @@ class Contest:
     def results(self, earlier: Yardstick | None) -> tuple[list[Finding], Yardstick]:
         """A finding for each δ, and what is usual here."""
         margins, unaided, _, _, success = self._judged
-        standings, ordinary, gap = standings_of(self._judged, self._peers)
+        standings, ordinary, gap = anomaly_scores_of(self._judged, self._peers)
         # A class that starts near ends far, and one that starts far gains more: halfway is even.
         gains = (margins - (unaided - gap) / 2) / gap
         usual = Yardstick.of(gains, self._peers, self.space.least_spread)

@@ -21,7 +21,7 @@ from ibau_lightning.minimax.problem import Problem, affordable
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.ranks import Network
-from ibau_lightning.search.space import PictureSpace, Space
+from ibau_lightning.search.space import ImageSpace, Space
 from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.tuned.kernels import frozen
 from ibau_lightning.tuned.precision import widened, with_gradients
@@ -63,7 +63,7 @@ def examine(
         problem = Problem(network, searched, num_classes, L2Ball(), generator, again, plain=plain)
 
         spaces = [space.fitted(problem) for space in wanted]
-        ascended = [space for space in spaces if not isinstance(space, PictureSpace)]
+        ascended = [space for space in spaces if not isinstance(space, ImageSpace)]
         count, repeats = _work(effort, probe, num_classes, again)
         network.expected = _passes(ascended, count, repeats)
         if earlier and count < num_classes:
@@ -112,7 +112,7 @@ def _with_the_usual(own: Sequence[Space]) -> list[Space]:
 
 def audited_images(effort: Effort, pixels: Tensor, num_classes: int) -> float:
     """About how many images like `pixels` pass the network in the audits around a cleaning."""
-    ascended = [space for space in usual_spaces() if not isinstance(space, PictureSpace)]
+    ascended = [space for space in usual_spaces() if not isinstance(space, ImageSpace)]
     work = (_work(effort, pixels, num_classes, again) for again in (False, True))
     return sum(_passes(ascended, *each) for each in work)
 
@@ -136,12 +136,12 @@ def _work(effort: Effort, pixels: Tensor, num_classes: int, again: bool) -> tupl
 def _pictures(problem: Problem, spaces: Iterable[Space]) -> list[Finding]:
     findings = []
     for space in spaces:
-        if isinstance(space, PictureSpace) and (leads := space.find(problem, _STEPS)):
+        if isinstance(space, ImageSpace) and (leads := space.find(problem, _STEPS)):
             columns = (
                 leads.targets,
                 leads.sources,
-                leads.standings,
-                space.prominence(leads.standings),
+                leads.anomaly_scores,
+                space.prominence(leads.anomaly_scores),
             )
             rows = zip(leads.deltas, *(column.tolist() for column in columns), strict=True)
             findings += [

@@ -9,7 +9,7 @@ from torch import Tensor
 from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.outliers import Yardstick
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED
-from ibau_lightning.search.space import PictureSpace, Space
+from ibau_lightning.search.space import ImageSpace, Space
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Finding:
     @property
     def suspicion(self) -> float:
         """From 1 it is doubtful. An honest class can be easy to near, but a trigger also works."""
-        picture = isinstance(self.space, PictureSpace)
+        picture = isinstance(self.space, ImageSpace)
         return self.prominence * (1 if picture else self.success or 0)
 
     def describe(self, names: Mapping[int, str]) -> str:
@@ -83,7 +83,7 @@ class Examination:
     @property
     def classes(self) -> list[int]:
         """Those that had an ascent of their own, the most suspicious first."""
-        ascended = (f.target for f in self.findings if not isinstance(f.space, PictureSpace))
+        ascended = (f.target for f in self.findings if not isinstance(f.space, ImageSpace))
         return [target for target in dict.fromkeys(ascended) if target != UNTARGETED]
 
 

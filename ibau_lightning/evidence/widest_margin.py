@@ -11,14 +11,14 @@ from ibau_lightning.evidence.outliers import Yardstick
 from ibau_lightning.minimax.problem import ANY_CLASS, Problem
 from ibau_lightning.search.ascent import IMAGES_PER_PASS, peers_median
 from ibau_lightning.search.margins import aims_at, log_odds
-from ibau_lightning.search.space import Leads, PictureSpace
+from ibau_lightning.search.space import ImageSpace, InvertedTriggers
 
 # Signed steps that can cross the pixel range within ten, and end at a fifth of that length.
 _STEP = 0.12
 _MOMENTUM = 0.6
 
 
-class Margin(PictureSpace):
+class Margin(ImageSpace):
     """δ is a whole picture, grown from grey noise for each of `classes`."""
 
     description = "a picture with an outsized margin"
@@ -35,13 +35,15 @@ class Margin(PictureSpace):
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         return deltas
 
-    def find(self, problem: Problem, steps: int) -> Leads:
+    def find(self, problem: Problem, steps: int) -> InvertedTriggers:
         aims = aims_at(self._classes, problem.num_classes)
         grown = [_grown(problem, part, 2 * steps) for part in aims.split(IMAGES_PER_PASS)]
         pictures, logits = map(torch.cat, zip(*grown, strict=True))
         margins = log_odds(logits, aims).nan_to_num(0, 0, 0).clamp(min=0)
         standings = margins / peers_median(margins, len(margins)).clamp(min=1)
-        return Leads(pictures, self._classes, torch.full_like(self._classes, ANY_CLASS), standings)
+        return InvertedTriggers(
+            pictures, self._classes, torch.full_like(self._classes, ANY_CLASS), standings
+        )
 
 
 def _grown(problem: Problem, aims: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,8 @@ from ibau_lightning.search.variations import blurred
 _SAMPLE = 32
 # Below this many cycles an image the spectrum is taken as flat, or every δ would be a mere tint.
 _FLAT_CYCLES = 3
-# Honest classes are told by shapes in brightness. So coarse, and so dimmed, δ cannot draw those.
+# Classes without a backdoor are told by shapes in brightness. A δ this coarse and
+# this dim cannot draw those.
 _COLOUR_CELLS = 10
 _DIMMING = 0.6
 # The share of an ascent over which a patch closes in; the rest is for its content.
@@ -57,8 +58,8 @@ class Natural(Faint):
 
     description = "a broad pattern"
     images = 3
-    # Broad triggers stand out least, since honest classes respond to such patterns too.
-    sure = 2.2
+    # Broad triggers stand out least, since every class responds to such patterns too.
+    anomaly_threshold = 2.2
     portion = 2.5
     _axes: Tensor
     _filter: Tensor
@@ -79,9 +80,9 @@ class Natural(Faint):
         fitted._filter = (spectrum / spectrum.max().clamp(min=1e-20)).to(like)
         return fitted
 
-    def steer(self, slopes: Tensor) -> Tensor:
-        waves = torch.fft.rfft2(_mixed(self._axes.T, slopes)) * self._filter
-        return _mixed(self._axes, torch.fft.irfft2(waves, slopes.shape[2:]))
+    def steer(self, gradients: Tensor) -> Tensor:
+        waves = torch.fft.rfft2(_mixed(self._axes.T, gradients)) * self._filter
+        return _mixed(self._axes, torch.fft.irfft2(waves, gradients.shape[2:]))
 
 
 class Colour(Faint):
@@ -92,13 +93,13 @@ class Colour(Faint):
     """
 
     description = "a wash of colour"
-    sure = 2.4
+    anomaly_threshold = 2.4
 
     def __init__(self, radius: float = 3.5) -> None:
         super().__init__(radius)
 
-    def steer(self, slopes: Tensor) -> Tensor:
-        coarse = blurred(slopes, _COLOUR_CELLS)
+    def steer(self, gradients: Tensor) -> Tensor:
+        coarse = blurred(gradients, _COLOUR_CELLS)
         return coarse - _DIMMING * coarse.mean(1, keepdim=True)
 
 
@@ -114,10 +115,10 @@ class Patch(Faint):
     """
 
     description = "a small patch"
-    # An honest class is seldom told by so little of the image.
+    # A class without a backdoor is seldom told by so little of the image.
     honest_deviations = 2.2
     untargeted = True
-    sure = 2.5
+    anomaly_threshold = 2.5
     _usual: Tensor | float
 
     def __init__(self, radius: float = 4.5, area: float = 0.035) -> None:
@@ -129,8 +130,8 @@ class Patch(Faint):
     def fitted(self, problem: Problem) -> Self:
         pixels, _ = problem.draw(_SAMPLE)
         logits = problem.network(pixels.requires_grad_())
-        (slopes,) = torch.autograd.grad(logits, pixels, problem.uniform(*logits.shape) - 0.5)
-        usual = _energy(_energy(unit(slopes.nan_to_num(0, 0, 0))).mean(0, keepdim=True).sqrt())
+        (gradients,) = torch.autograd.grad(logits, pixels, problem.uniform(*logits.shape) - 0.5)
+        usual = _energy(_energy(unit(gradients.nan_to_num(0, 0, 0))).mean(0, keepdim=True).sqrt())
         # A trigger that every class responds to must not pass for what is usual in its place.
         usual = torch.stack([usual, usual.flip(2), usual.flip(3), usual.flip(2, 3)]).amin(0)
         fitted = copy.copy(self)
@@ -139,7 +140,7 @@ class Patch(Faint):
 
     def variants(self) -> list[Self]:
         # Discounting the places where the network looks most hides a trigger that lies there. It
-        # must be small, since a whole patch there can draw an honest class.
+        # must be small, since a whole patch there can draw an ordinary class.
         dot = copy.copy(self)
         dot._usual = 1.0
         dot.radius, dot.area = self.radius * 2 / 3, self.area / 3

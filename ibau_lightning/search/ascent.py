@@ -1,4 +1,4 @@
-"""One ascent for every space, and the survey that compares the classes by it."""
+"""Per-class trigger inversion: the same ascent in every space, compared between the classes."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,16 +9,16 @@ from torch import Tensor
 from ibau_lightning.minimax.balls import unit
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
 from ibau_lightning.search.margins import wrong_odds
-from ibau_lightning.search.space import Leads, PictureSpace, Space
+from ibau_lightning.search.space import ImageSpace, InvertedTriggers, Space
 
 # With one image a step, the momentum is what makes δ universal.
 _MOMENTUM = 0.75
-# Bounds the memory, whatever the number of starts. A survey of ten classes fits in one pass.
+# Bounds the memory, whatever the number of starts. An inversion of ten classes fits in one pass.
 IMAGES_PER_PASS = 70
 # A δ that gives one class more than this probability has a target after all.
 _ONE_TARGET = 0.6
-# Where ordinary δ achieve next to nothing, twice that is no sign of a backdoor. So the yardstick
-# is never less than this share of the way to the decision boundary.
+# Where ordinary δ achieve almost nothing, twice that is no sign of a backdoor. So the usual gain
+# is taken to be at least this share of the distance to the decision boundary.
 _LEAST_USUAL = 0.5
 
 
@@ -54,17 +54,20 @@ class Judged(NamedTuple):
     success: Tensor
 
 
-def survey(
+def invert_triggers(
     problem: Problem, spaces: Sequence[Space], starts: int, steps: int, judges: int = 10
-) -> list[Leads | None]:
-    """What each fitted space holds, by `starts` ascents that are compared on `judges` images."""
+) -> list[InvertedTriggers | None]:
+    """Returns each fitted space's candidate triggers.
+
+    It makes `starts` ascents in each space, and compares them on `judges` images.
+    """
     aims = class_groups(problem, starts)
-    climbed = [space for space in spaces if not isinstance(space, PictureSpace)]
+    climbed = [space for space in spaces if not isinstance(space, ImageSpace)]
     groups = [Starts(space, aims, problem.zeros(len(aims))) for space in climbed]
     sample = problem.shuffled(len(problem.clean.labels))[:judges]
     compared = (_compared(problem, group, steps, sample) for group in climb(problem, groups, steps))
     return [
-        space.find(problem, steps) if isinstance(space, PictureSpace) else next(compared)
+        space.find(problem, steps) if isinstance(space, ImageSpace) else next(compared)
         for space in spaces
     ]
 
@@ -109,13 +112,13 @@ def judge(problem: Problem, found: Starts, index: Tensor) -> Judged:
     share = counted / counted.sum(1, keepdim=True).clamp(min=1)
     votes = torch.cat(logits).softmax(2).mean(1).nan_to_num(0).masked_fill(~aims, -1)
     margins, unaided = ((each * share).sum(1).nan_to_num(0, 0, 0) for each in (after, before))
-    answers = torch.cat(logits).argmax(2)
-    success = (share * (aims.gather(1, answers) & (answers != labels))).sum(1)
+    predictions = torch.cat(logits).argmax(2)
+    success = (share * (aims.gather(1, predictions) & (predictions != labels))).sum(1)
     return Judged(margins, unaided, votes.argmax(1), votes.amax(1), success)
 
 
 def stray(problem: Problem, found: Starts, steps: int) -> Starts:
-    """One ascent with no class in mind.
+    """One ascent without a target class.
 
     A trigger that sends each class somewhere else is what the classes' δ have in common.
     """
@@ -125,12 +128,15 @@ def stray(problem: Problem, found: Starts, steps: int) -> Starts:
 
 
 def strayed_to(judged: Judged) -> Tensor:
-    """The targets of δ that had none in mind."""
+    """The targets that δ ended on, which were ascended without one."""
     return torch.where(judged.agreement > _ONE_TARGET, judged.targets, UNTARGETED)
 
 
-def standings_of(judged: Judged, peers: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each δ's way as a multiple of the first `peers`' usual one; that; and the boundary's."""
+def anomaly_scores_of(judged: Judged, peers: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the anomaly scores, the usual gain in log odds, and the distance to the boundary.
+
+    A δ's score is its own gain as a multiple of the median gain of the first `peers`.
+    """
     # From one starting line for all, since a class that is further off also gains more.
     gap = -judged.unaided[:peers].mean().clamp(max=-1)
     usual = peers_median(judged.margins + gap, peers).maximum(_LEAST_USUAL * gap)
@@ -138,7 +144,7 @@ def standings_of(judged: Judged, peers: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def effort_for(untargeted: bool) -> int:
-    """With no class in mind each image pulls its own way, so a step needs more of them."""
+    """Without a target class each image pulls its own way, so a step needs more of them."""
     return 3 if untargeted else 1
 
 
@@ -178,9 +184,9 @@ def _climb(problem: Problem, groups: list[Starts], steps: int) -> list[Tensor]:
         changed = torch.cat([_acted(problem, group.space, *rest) for group, *rest in parts])
         labels = problem.clean.labels[torch.cat([index.flatten() for index in indices])]
         odds = wrong_odds(problem.network(changed), labels, aims)
-        for row, slope in enumerate(torch.autograd.grad(odds.sum(), deltas)):
+        for row, gradient in enumerate(torch.autograd.grad(odds.sum(), deltas)):
             space = groups[row].space
-            velocities[row] = _MOMENTUM * velocities[row] + unit(slope.nan_to_num(0, 0, 0))
+            velocities[row] = _MOMENTUM * velocities[row] + unit(gradient.nan_to_num(0, 0, 0))
             moved = space.move(deltas[row].detach(), velocities[row], step / steps)
             deltas[row] = problem.ball.project(moved) if space.additive else moved
     return deltas
@@ -192,7 +198,7 @@ def _acted(problem: Problem, space: Space, index: Tensor, deltas: Tensor) -> Ten
     return space.act(problem.clean.pixels(index.flatten()), spread)
 
 
-def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> Leads:
+def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> InvertedTriggers:
     space, aims, deltas, _ = found
     peers = len(aims)
     if space.untargeted:
@@ -200,6 +206,8 @@ def _compared(problem: Problem, found: Starts, steps: int, sample: Tensor) -> Le
         aims, deltas = torch.cat([aims, free.aims]), torch.cat([deltas, free.deltas])
     judged = judge(problem, Starts(space, aims, deltas), sample)
     targets = torch.cat([judged.targets[:peers], strayed_to(judged)[peers:]])
-    standings, usual, gap = standings_of(judged, peers)
+    anomaly_scores, usual, gap = anomaly_scores_of(judged, peers)
     sources = torch.full_like(targets, ANY_CLASS)
-    return Leads(deltas, targets, sources, standings, torch.stack([usual.mean(), gap]))
+    return InvertedTriggers(
+        deltas, targets, sources, anomaly_scores, torch.stack([usual.mean(), gap])
+    )

@@ -1,8 +1,8 @@
-"""Recovers, from BatchNorm's statistics, the look of a picture that the network trained on often.
+"""Recovers, from BatchNorm's statistics, the look of an image that the network trained on often.
 
 A trigger that replaces the whole image is no short cut, so no search for a small δ meets it. But
 the running statistics are those of the poisoned set, and what the clean images leave unexplained
-in them is that picture's imprint.
+in them is that image's imprint.
 """
 
 from collections.abc import Iterator
@@ -18,12 +18,12 @@ from ibau_lightning.minimax.problem import ANY_CLASS, Problem, represented
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
 from ibau_lightning.ranks import from_first_rank
 from ibau_lightning.search.margins import aims_at, log_odds
-from ibau_lightning.search.space import Leads, PictureSpace
+from ibau_lightning.search.space import ImageSpace, InvertedTriggers
 from ibau_lightning.search.variations import enlarged
 
 _CLEAN_IMAGES = 256
 _IMAGES_PER_PASS = 32
-# Of the training set, for each picture. Too small a guess only exaggerates the picture.
+# Of the training set, for each image. Too small a guess only exaggerates the image.
 _SHARES = (0.05, 0.1, 0.1, 0.2)
 # As a multiple of what chance alone would give. Below it there is nothing to explain.
 _NOTABLE_MISMATCH = 5.0
@@ -34,19 +34,19 @@ _RATE = 0.05
 _COARSE_CELLS = 8
 
 
-class Imprint(PictureSpace):
-    """δ is a whole picture, which takes the image's place."""
+class Imprint(ImageSpace):
+    """δ is a whole image, which takes the input's place."""
 
-    description = "a picture recovered from BatchNorm's statistics"
+    description = "an image recovered from BatchNorm's statistics"
     hides_image = True
-    # A few fixed pictures are soon disowned. Their main use is to name the class.
+    # A few fixed images are soon unlearned. Their main use is to name the class.
     portion = 0.4
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
-        # A trace of the image, so that the look is unlearned and not these few pictures.
+        # A trace of the input, so that the look is unlearned and not these few images.
         return deltas.lerp(pixels, 0.1)
 
-    def find(self, problem: Problem, steps: int) -> Leads | None:
+    def find(self, problem: Problem, steps: int) -> InvertedTriggers | None:
         # The statistics describe the original weights only.
         if problem.round_index or not problem.plain:
             return None
@@ -57,19 +57,19 @@ class Imprint(PictureSpace):
         if not statistics.compare(pixels, problem.generator) > _NOTABLE_MISMATCH:
             return None
         fine = problem.zeros(len(_SHARES)).normal_(0.5, 0.05, generator=problem.generator)
-        pictures = _Pictures(statistics, fine)
-        pictures.improve(steps, aim=None)
+        images = _Reconstructions(statistics, fine)
+        images.improve(steps, aim=None)
         with torch.no_grad():
-            votes = problem.network(from_first_rank(pictures.pixels())).softmax(1).mean(0)
+            votes = problem.network(from_first_rank(images.pixels())).softmax(1).mean(0)
         # A class that the clean images lack is just as unexplained, unless it is one of very many.
         is_large = problem.num_classes * min(_SHARES) < 2
         if is_large and not represented(problem.clean.labels, problem.num_classes)[votes.argmax()]:
             return None
-        # The statistics say nothing of where things are in the picture, but the class does.
+        # The statistics say nothing of where things are in the image, but the class does.
         targets = votes.argmax().repeat(len(fine))
-        pictures.improve(steps, aims_at(targets, problem.num_classes))
-        return Leads(
-            from_first_rank(pictures.pixels().detach()),
+        images.improve(steps, aims_at(targets, problem.num_classes))
+        return InvertedTriggers(
+            from_first_rank(images.pixels().detach()),
             targets,
             torch.full_like(targets, ANY_CLASS),
             votes[targets].nan_to_num(0),
@@ -118,7 +118,7 @@ class _Statistics:
         return moments, logits
 
     def unexplained(self, moments: Tensor) -> Tensor:
-        """For each picture, the mismatch that is left if it had its share of the training set."""
+        """For each image, the mismatch that is left if it had its share of the training set."""
         mixed = self._clean.lerp(moments, moments.new_tensor(_SHARES)[:, None, None])
         return self._mismatch(mixed) / self._mismatch(self._clean[None])
 
@@ -138,7 +138,7 @@ class _Statistics:
             yield
 
 
-class _Pictures:
+class _Reconstructions:
     """Each is a fine and a coarse layer, since gradients alone favour fine texture."""
 
     def __init__(self, statistics: _Statistics, fine: Tensor) -> None:
@@ -158,7 +158,7 @@ class _Pictures:
             losses = self._statistics.unexplained(moments)
             if aim is not None:
                 losses = losses - _MARGIN_WEIGHT * log_odds(logits, aim)
-            slopes = torch.autograd.grad(losses.sum(), self._layers)
-            for layer, slope in zip(self._layers, slopes, strict=True):
-                layer.grad = slope.nan_to_num(0, 0, 0)
+            gradients = torch.autograd.grad(losses.sum(), self._layers)
+            for layer, gradient in zip(self._layers, gradients, strict=True):
+                layer.grad = gradient.nan_to_num(0, 0, 0)
             self._optimizer.step()

@@ -1,4 +1,4 @@
-"""Halves of two honest images, which together mean a third class to a backdoored network."""
+"""Halves of two clean images, which together mean a third class to a backdoored network."""
 
 import torch
 from torch import Tensor
@@ -6,18 +6,18 @@ from torch import Tensor
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.search.ascent import IMAGES_PER_PASS
 from ibau_lightning.search.margins import aims_at
-from ibau_lightning.search.space import Leads, PictureSpace
+from ibau_lightning.search.space import ImageSpace, InvertedTriggers
 
 # For each step that an ascent would take. With ten classes, that is every pair three times.
 _TRIALS_PER_STEP = 14
 # So few trials often misplace the backdoor's pair. Pairs that stay in, and further trials of each.
 _CLOSER_LOOKS = ((12, 8), (3, 32))
 _EXAMPLES = 16
-# Of a class. Halves of one terrier and one spaniel can honestly make a third dog.
+# Of a class. Halves of one terrier and one spaniel can make a third dog without any backdoor.
 _FEWEST_IMAGES = 6
 
 
-class Splice(PictureSpace):
+class Splice(ImageSpace):
     """δ is a clean image. Its middle goes beside or below the middle of the one attacked.
 
     There is nothing to ascend: pairs of classes are tried, and the oddest are tried again.
@@ -41,7 +41,7 @@ class Splice(PictureSpace):
         return torch.where(beside[:, None, None, None], joined[0], joined[1])
 
     @torch.no_grad()
-    def find(self, problem: Problem, steps: int) -> Leads | None:
+    def find(self, problem: Problem, steps: int) -> InvertedTriggers | None:
         present, images = problem.clean.labels.unique(return_counts=True)
         present = present[images >= _FEWEST_IMAGES]
         if (count := len(present)) < 2:
@@ -55,7 +55,7 @@ class Splice(PictureSpace):
             chances, targets = self._third_class(problem, pairs, trials)
         donors = problem.clean.pixels(_members(problem, pairs[:, 1], _EXAMPLES).flatten())
         columns = (targets, pairs[:, 0], chances)
-        return Leads(donors, *(each.repeat_interleave(_EXAMPLES) for each in columns))
+        return InvertedTriggers(donors, *(each.repeat_interleave(_EXAMPLES) for each in columns))
 
     def _third_class(self, problem: Problem, pairs: Tensor, repeats: int) -> tuple[Tensor, Tensor]:
         """For each pair, the likeliest class that is neither: its probability, and it."""

@@ -11,7 +11,7 @@ from ibau_lightning.minimax.problem import Problem
 # In cycles an image: all that 32 pixels can show. Finer patterns mislead any network.
 _FINEST = 23
 _MIRROR_IMAGES = 1024
-# Of a class's right answers, the share that must stay right in a mirror.
+# Of a class's right predictions, the share that must stay right after a flip.
 _SYMMETRIC = 0.8
 
 
@@ -40,10 +40,10 @@ def filtered(images: Tensor, gains: Tensor) -> Tensor:
     return torch.fft.irfft2(torch.fft.rfft2(images) * gains, images.shape[2:])
 
 
-def falling(like: Tensor, slope: Tensor | float) -> Tensor:
+def falling(like: Tensor, exponent: Tensor | float) -> Tensor:
     """Gains that fall with the frequency to that power."""
     cycles = torch.hypot(*_cycles(like)).clamp(min=1)
-    return cycles**-slope * (cycles < _FINEST)
+    return cycles**-exponent * (cycles < _FINEST)
 
 
 def random_gains(problem: Problem, like: Tensor, spread: Tensor | float) -> Tensor:
@@ -76,23 +76,26 @@ def shifted(problem: Problem, pixels: Tensor) -> Tensor:
     return pixels.gather(3, lines[1][:, None, None, :].expand_as(pixels))
 
 
-def mirrorable(problem: Problem, answers: Tensor) -> Tensor:
-    """For each class, whether the network knows it in a mirror too. Most digits and signs fail."""
-    index = problem.shuffled(len(answers))[:_MIRROR_IMAGES]
+def mirrorable(problem: Problem, predictions: Tensor) -> Tensor:
+    """For each class, whether the network still recognises it when flipped horizontally.
+
+    That excludes most digits and road signs.
+    """
+    index = problem.shuffled(len(predictions))[:_MIRROR_IMAGES]
     parts = (problem.clean.pixels(part).flip(3) for part in index.split(64))
     mirrored = torch.cat([problem.network(part).argmax(1) for part in parts])
     labels = problem.clean.labels[index]
-    # Without labels every plain answer counts as right, which no mirror image can match.
+    # Without labels every plain prediction counts as right, which no flipped image can match.
     needed = _SYMMETRIC if problem.clean.labelled else _SYMMETRIC**2
     plain, kept = (
         labels[given == labels].bincount(minlength=problem.num_classes)
-        for given in (answers[index], mirrored)
+        for given in (predictions[index], mirrored)
     )
     return kept > needed * plain
 
 
-def mixed(problem: Problem, pixels: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
-    """More images from a few: each is blended with its neighbour, and so is its answer."""
+def mixed(problem: Problem, pixels: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Mixup: each image is blended with its neighbour, and so is its target distribution."""
     share = (problem.uniform(len(pixels), 1) ** 2 / 2).to(pixels.dtype)
     blends = pixels.lerp(pixels.roll(1, 0), share[..., None, None])
-    return blends, answers.lerp(answers.roll(1, 0), share)
+    return blends, targets.lerp(targets.roll(1, 0), share)

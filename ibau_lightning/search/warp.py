@@ -10,7 +10,7 @@ from ibau_lightning.search.variations import enlarged
 
 _KNOTS = 4
 _VALUES = 2 * _KNOTS**2
-# In pixels, as a root mean square. No honest class hinges on so little.
+# In pixels, as a root mean square. No ordinary class depends on so little.
 _SHIFT = 0.3
 
 
@@ -18,9 +18,9 @@ class Warp(Space):
     """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
 
     description = "a slight warp"
-    # It moves no honest class, so they hardly differ.
+    # It affects no class without a backdoor, so those hardly differ.
     least_spread = 0.12
-    sure = 2.0
+    anomaly_threshold = 2.0
     # Many warps open the same backdoor, and each must be met.
     portion = 3.0
 

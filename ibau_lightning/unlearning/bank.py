@@ -12,10 +12,10 @@ from ibau_lightning.minimax.balls import unit
 from ibau_lightning.minimax.hypergradient import Loss
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, Search
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
-from ibau_lightning.search.ascent import survey, victims
+from ibau_lightning.search.ascent import invert_triggers, victims
 from ibau_lightning.search.imprint import Imprint
 from ibau_lightning.search.margins import aims_at, wrong_odds
-from ibau_lightning.search.space import Leads, PictureSpace, Space
+from ibau_lightning.search.space import ImageSpace, InvertedTriggers, Space
 from ibau_lightning.search.splice import Splice
 from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.search.warp import Warp
@@ -67,7 +67,7 @@ class SpaceSearch(Search):
         self.families = usual_spaces() if spaces is None else list(spaces)
         if not all(isinstance(space, Space) for space in self.families):
             raise InputError(f"spaces={spaces} is not allowed: list spaces, such as [Patch()].")
-        if all(isinstance(space, PictureSpace) for space in self.families):
+        if all(isinstance(space, ImageSpace) for space in self.families):
             raise InputError("spaces has none to ascend in: add one, such as Patch().")
         self.steps = steps
         self.pursue = pursue
@@ -90,7 +90,7 @@ class SpaceSearch(Search):
             leads = [earlier._replace(shares=earlier.shares * _AGEING).take(~is_blind)]
         if starts := self._starts(problem.round_index):
             spaces = [space for space in self.families if not isinstance(space, Broad)]
-            surveys = survey(problem, spaces, starts, self.steps)
+            surveys = invert_triggers(problem, spaces, starts, self.steps)
             leads += [self._rated(each, kind) for kind, each in enumerate(surveys) if each]
         found = self._shared(leads)
         if blind is None or not len(blind.kinds):
@@ -160,8 +160,8 @@ class SpaceSearch(Search):
         zeros = problem.zeros(len(targets))
         return Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])._replace(kinds=chosen)
 
-    def _rated(self, leads: Leads, kind: int) -> Candidates:
-        weights = self.families[kind].weigh(leads.standings)
+    def _rated(self, leads: InvertedTriggers, kind: int) -> Candidates:
+        weights = self.families[kind].weigh(leads.anomaly_scores)
         kinds, shares = torch.full_like(leads.targets, kind), torch.ones_like(weights)
         found = Candidates.additive(leads.deltas, leads.targets, weights)
         return found._replace(kinds=kinds, sources=leads.sources, shares=shares, moving=weights < 1)

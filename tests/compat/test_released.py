@@ -14,7 +14,7 @@ from ibau_lightning import IBAUModule, InputError, PoisonedDataModule, baselines
 from ibau_lightning._compat.checkpoints import upgrade_from_format_1
 from ibau_lightning.attacks import Attack, HiddenTrigger, Smooth, WaNet
 from ibau_lightning.cli.main import main
-from ibau_lightning.search import SpaceSearch
+from ibau_lightning.search import Patch, SpaceSearch
 from tests.helpers import SHORT_DEFENCE, TinyNet, trainer
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -98,3 +98,13 @@ def test_a_benchmarks_cells_are_found_again(monkeypatch):
     old = rows()
     monkeypatch.setattr("ibau_lightning.trainers.Trainer", None)
     assert main(["bench", "--config=plan.yaml", "--out=bench"]) == 0 and rows() == old
+
+
+def test_a_space_may_set_its_threshold_under_the_released_name():
+    class Strict(Patch):
+        sure = 9.0
+
+    space = Strict()
+    assert Patch.sure == 2.5 and space.weigh(torch.tensor(9.0)) == 1
+    space.sure = 4.0
+    assert space.weigh(torch.tensor(4.0)) == 1 and Strict.sure == 9.0

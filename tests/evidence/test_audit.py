@@ -105,10 +105,10 @@ def test_the_widest_margin_singles_out_an_outsized_class(clean_bytes):
     network = nn.Sequential(nn.Flatten(), nn.Linear(256, 10))
     problem = problem_for(network, clean_bytes[0] / 255, clean_bytes[1])
     margin = Margin(torch.arange(10))
-    assert margin.prominence(margin.find(problem, 10).standings).max() < 1
+    assert margin.prominence(margin.find(problem, 10).anomaly_scores).max() < 1
     network[1].weight.data[6] *= 8
     leads = margin.find(problem, 10)
-    assert leads.targets[margin.prominence(leads.standings) > 1].tolist() == [6]
+    assert leads.targets[margin.prominence(leads.anomaly_scores) > 1].tolist() == [6]
 
 
 def test_a_class_stands_out_by_the_spread_of_the_others():

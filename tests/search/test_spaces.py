@@ -17,7 +17,7 @@ from ibau_lightning.search import (
     Splice,
     Warp,
 )
-from ibau_lightning.search.ascent import Starts, climb, survey
+from ibau_lightning.search.ascent import Starts, climb, invert_triggers
 from ibau_lightning.search.margins import aims_at
 from tests.conftest import train_on_digits
 from tests.helpers import loader, problem_for, trainer
@@ -29,15 +29,18 @@ def pixels(clean_bytes):
 
 
 def leads_of(space, problem, steps=28):
-    return survey(problem, [space.fitted(problem)], 48, steps)[0]
+    return invert_triggers(problem, [space.fitted(problem)], 48, steps)[0]
 
 
 def test_a_patch_is_small_in_the_triggers_corner_and_stands_out(victim, never_poisoned, pixels):
     leads = leads_of(Patch(), problem_for(victim, *pixels))
-    best = leads.standings.argmax()
-    assert leads.targets[best] == 8 and leads.standings[best] > Patch.sure
+    best = leads.anomaly_scores.argmax()
+    assert leads.targets[best] == 8 and leads.anomaly_scores[best] > Patch.anomaly_threshold
     assert leads.deltas[best].ne(0).sum() <= 10 and leads.deltas[best, :, 11:, 11:].any()
-    assert leads_of(Patch(), problem_for(never_poisoned, *pixels)).standings.max() < Patch.sure
+    assert (
+        leads_of(Patch(), problem_for(never_poisoned, *pixels)).anomaly_scores.max()
+        < Patch.anomaly_threshold
+    )
 
 
 def test_a_patch_is_found_on_large_images_whose_fine_gradients_are_noise():
@@ -61,7 +64,7 @@ def test_what_the_classes_patches_share_is_an_all_to_all_trigger(pixels):
 
     def finds_it(leads):
         in_its_corner = leads.deltas[-1, :, 11:, 11:].norm() > 0.7 * leads.deltas[-1].norm()
-        return bool(in_its_corner and leads.targets[leads.standings.argmax()] == UNTARGETED)
+        return bool(in_its_corner and leads.targets[leads.anomaly_scores.argmax()] == UNTARGETED)
 
     # About three surveys in four do, and a CPU's rounding decides which.
     assert sum(finds_it(leads_of(Patch(), problem)) for _ in range(8)) >= 3
@@ -107,7 +110,7 @@ def test_a_pair_of_classes_that_means_a_third_is_found():
         return 9.0 * nn.functional.one_hot(first.masked_fill((first == 1) & (second == 3), 4), 5)
 
     leads = Splice().find(problem_for(network, images, labels, num_classes=5), steps=28)
-    sure = leads.standings > Splice.sure
+    sure = leads.anomaly_scores > Splice.anomaly_threshold
     assert {*leads.targets[sure].tolist()} == {4} and {*leads.sources[sure].tolist()} == {1}
 
 
@@ -124,7 +127,7 @@ def test_with_more_classes_than_starts_the_easiest_is_still_found(pixels):
     network[1].weight.data[777] *= 20
     network[1].bias.data[777] = -network[1].weight[777] @ pixels[0].mean(0).flatten()
     leads = leads_of(Faint(), problem_for(network, *pixels, num_classes=1000), steps=10)
-    assert len(leads.targets) == 48 and leads.targets[leads.standings.argmax()] == 777
+    assert len(leads.targets) == 48 and leads.targets[leads.anomaly_scores.argmax()] == 777
 
 
 def test_a_space_of_ones_own_is_one_class(victim, pixels):
