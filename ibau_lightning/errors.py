@@ -7,6 +7,9 @@ from typing import Any
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy, and is all that the CLI prints."""
 
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())  # It may quote a suspect's text.
+
 
 class BackdoorMayRemainWarning(UserWarning):
     """A defence did less than its whole job."""
@@ -53,6 +56,11 @@ def few(names: Iterable[str]) -> str:
 def printable(text: str) -> str:
     """`text` with control codes and line breaks spelled out, so that a terminal only shows them."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def printable_lines(text: str) -> str:
+    """The same, but line breaks and tabs stay."""
+    return "".join(char if char in "\n\t" else printable(char) for char in text)
 
 
 def first_line(error: BaseException) -> str:

@@ -12,11 +12,13 @@ from ibau_lightning.bench.comparison import table
 from ibau_lightning.bench.results import splits, summary, verdict_rates
 from ibau_lightning.bench.runner import bench, fetch
 from ibau_lightning.cli.options import parse_options
+from ibau_lightning.errors import printable, printable_lines
 from ibau_lightning.evidence.verdict import NOTHING_FOUND
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
 
+RESUMABLE = ("clean", "bench")
 _FAILING = {None: (), "danger": ("danger",), "caution": ("danger", "caution")}
 _COLOURS = {"danger": "red", "caution": "yellow", "fair": "green"}
 
@@ -36,21 +38,21 @@ def _judged(function: Callable[..., dict[str, Any]], options: list[str]) -> int:
 def _bench(options: list[str]) -> int:
     arguments = parse_options(bench, options)
     rows = bench(**arguments)
-    print(summary(rows) + splits(rows) + verdict_rates(rows))
+    print(printable_lines(summary(rows) + splits(rows) + verdict_rates(rows)))
     for row in rows:
         if "error" in row:
-            print(f"{row['attack']}, {row['defense']}, seed {row['seed']} failed: {row['error']}")
+            print(printable("{attack}, {defense}, seed {seed} failed: {error}".format(**row)))
     print(f"Results are in {Path(arguments['out']) / 'results.csv'}")
     return 3 if any("error" in row for row in rows) else 0
 
 
 def _fetch(options: list[str]) -> int:
-    print(*fetch(**parse_options(fetch, options)), sep="\n")
+    print(*(printable(str(line)) for line in fetch(**parse_options(fetch, options))), sep="\n")
     return 0
 
 
 def _tabulate(options: list[str]) -> int:
-    print(table(**parse_options(table, options)), end="")
+    print(printable_lines(table(**parse_options(table, options))), end="")
     return 0
 
 
@@ -67,14 +69,13 @@ BY_NAME: dict[str, Callable[[list[str]], int]] = {
 def _show(report: Mapping[str, Any], out: str) -> int:
     verdict = report["verdict"]
     colour = "" if verdict["label"] == NOTHING_FOUND else _COLOURS[verdict["level"]]
-    console = Console(markup=False, highlight=False)
+    console = Console(markup=False, highlight=False, emoji=False)
     console.print(_scores(report))
-    console.print("{label} ({level}): {headline}".format(**verdict), style=f"bold {colour}")
-    console.print(verdict["explanation"])
-    for note in report["notes"]:
-        console.print(note)
-    console.print(f"Next: {verdict['advice']}")
-    console.print(f"Report: {Path(out) / 'report.html'}", soft_wrap=True)
+    headline = "{label} ({level}): {headline}".format(**verdict)
+    console.print(printable(headline), style=f"bold {colour}")
+    for line in (verdict["explanation"], *report["notes"], f"Next: {verdict['advice']}"):
+        console.print(printable(line))
+    console.print(printable(f"Report: {Path(out) / 'report.html'}"), soft_wrap=True)
     return 0 if report["outcome"] == "completed" else 3
 
 

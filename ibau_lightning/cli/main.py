@@ -3,11 +3,13 @@
 import io
 import logging
 import os
+import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jsonargparse import ArgumentError
@@ -15,45 +17,77 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ibau_lightning.cli import commands, trainer_commands
 from ibau_lightning.cli.config_files import open_configs_as_utf8
-from ibau_lightning.errors import InputError, one_line
+from ibau_lightning.errors import InputError, one_line, printable, printable_lines
 from ibau_lightning.exhaustion import explaining_exhaustion, is_full_disk
 from ibau_lightning.intake.parser_errors import explain, is_from_parser
+from ibau_lightning.interruptions import Terminated, interruptible
 from ibau_lightning.local_modules import named_modules_from
+from ibau_lightning.terminal import escaping_control_codes
 from ibau_lightning.version import __version__
 
 _USAGE = """\
 usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
 
-  demo      plant a backdoor in a digit classifier and remove it, offline
-  audit     search your own model for backdoors, and change nothing
-  clean     clean your own model, and report the evidence
-  bench     run attacks x defences x seeds from a YAML file
-  fetch     download the public files that a benchmark names, and check them
-  table     turn results.csv files into one Markdown table and its plot
+Your own model and images:
+  audit     Search a model for backdoors. No weight is changed.
+  clean     Remove backdoors from a model, and report the evidence.
+
+Experiments:
+  demo      Plant backdoors in a digit classifier and remove them, offline.
   fit, validate, test, predict
-            LightningCLI, with --config FILE"""
+            Run Lightning's Trainer from a YAML file, given with --config.
+  bench     Run every attack, defence and seed that a YAML file lists.
+  fetch     Download the public files that a benchmark names, and check them.
+  table     Turn results.csv files into one Markdown table and a plot.
+
+Exit codes:
+  0         The run finished.
+  2         An input was refused. The message says why.
+  3         A defence, or part of a benchmark, did not complete.
+  4         The verdict is as bad as --fail_on, or worse.
+  129, 130, 143
+            The run was interrupted by SIGHUP, Ctrl-C or SIGTERM."""
 _NOISE = ".*(LeafSpec|does not have many workers|args parameter is intended)"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 2 for bad input, 3 if a defence or cell did not complete, or 4 by `--fail_on`."""
+    """Run one command, and return its exit code. `ibau --help` lists the codes."""
     command, *options = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     _print_any_character()
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else _USAGE)
         return 0
     warnings.filterwarnings("ignore", _NOISE)
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: (
+        f"warning: {printable(' '.join(str(message).split()))}\n"
+    )
+    sys.excepthook = _print_traceback
     try:
-        with _quiet_writers(), explaining_exhaustion(), named_modules_from(Path.cwd()):
+        with (
+            interruptible(),
+            escaping_control_codes(),
+            _quiet_writers(),
+            explaining_exhaustion(),
+            named_modules_from(Path.cwd()),
+        ):
             return _run(command, options)
+    except (KeyboardInterrupt, Terminated) as stop:
+        advice = " Repeat the command to resume." if command in commands.RESUMABLE else ""
+        with suppress(OSError):  # After SIGHUP there is no terminal.
+            print(f"\nibau: interrupted before the run finished.{advice}", file=sys.stderr)
+        return stop.args[0] if isinstance(stop, Terminated) else 128 + signal.SIGINT
     except Exception as error:
         from_parser = isinstance(error, ArgumentError) or is_from_parser(error)
         if not (from_parser or _is_bad_input(error)):
             raise
         message = explain(error) if from_parser else one_line(error)
-        print(f"ibau: error: {_printable(message)}", file=sys.stderr)
+        print(f"ibau: error: {printable(message)}", file=sys.stderr)
         return 2
+
+
+def _print_traceback(kind: object, error: BaseException, trace: object) -> None:
+    """Another library's error may quote a suspect's text, too."""
+    print(printable_lines("".join(traceback.format_exception(error))), end="", file=sys.stderr)
 
 
 def _run(command: str, options: list[str]) -> int:
@@ -89,8 +123,3 @@ def _quiet_writers() -> Iterator[None]:
 def _is_bad_input(error: BaseException | None) -> bool:
     expected = InputError | ArgumentError | MisconfigurationException | OSError
     return error is not None and (isinstance(error, expected) or _is_bad_input(error.__cause__))
-
-
-def _printable(text: str) -> str:
-    """A hostile file's name must not reach the terminal as control codes."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -10,7 +10,6 @@ from torch.utils.data import Dataset
 
 from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.verdict import judge_audit
-from ibau_lightning.exhaustion import explaining_exhaustion
 from ibau_lightning.intake.suspect import open_suspect, paths_among
 from ibau_lightning.intake.user_model import model_folder
 from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
@@ -19,14 +18,13 @@ from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
 from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import device_of, on_device
-from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.workflows.running import workflow
 
 
-@explaining_exhaustion()
-@with_gradients()
+@workflow()
 def audit(
     model: nn.Module | str | Path,
     weights: str | Path | None = None,
@@ -59,8 +57,7 @@ def audit(
         spaces: Spaces of one's own to search as well; in a config, as class paths.
     """
     inputs = paths_among(model=model_folder(model), weights=weights, data=data)
-    folder = OutFolder(out, inputs.values(), overwrite)
-    folder.require_no_cleaning()
+    folder = OutFolder(out, inputs.values(), overwrite, writes=())
     with folder:
         device = device_of(accelerator)
         suspect = open_suspect(
@@ -96,5 +93,5 @@ def audit(
             )
         verdict = judge_audit(evidence, names)
         report = audit_report(verdict, evidence, names, settings, suspect.sha256, started)
-        folder.write(report, render(report, evidence, None, names))
+        folder.publish(report, render(report, evidence, None, names))
     return report

@@ -12,21 +12,19 @@ from torch.utils.data import Dataset
 from ibau_lightning.attacks import Attack, BadNets, PatternTrigger
 from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.errors import InputError, require_fraction
-from ibau_lightning.exhaustion import explaining_exhaustion
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.intake.suspect import file_hashes, open_suspect, paths_among
 from ibau_lightning.intake.user_model import model_folder
 from ibau_lightning.modules.base import set_normalisation
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.trainers import device_of
-from ibau_lightning.tuned.precision import with_gradients
 from ibau_lightning.weights.hub import is_hub_model
 from ibau_lightning.workflows.job import Job, run
-from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.workflows.out_folder import CLEANING, MODEL, OutFolder
+from ibau_lightning.workflows.running import workflow
 
 
-@explaining_exhaustion()
-@with_gradients()
+@workflow()
 def clean(
     model: nn.Module | str | Path,
     weights: str | Path | None = None,
@@ -100,9 +98,8 @@ def clean(
     """
     known = paths_among(trigger=trigger, trigger_mask=trigger_mask, triggered_data=triggered_data)
     inputs = paths_among(model=model_folder(model), weights=weights, data=data) | known
-    folder = OutFolder(out, inputs.values(), overwrite)
-    if is_hub_model(model):
-        folder.require_room_for_model()
+    writes = [*CLEANING, *[MODEL] * is_hub_model(model)]
+    folder = OutFolder(out, inputs.values(), overwrite, writes)
     attacks = _known_attacks(trigger, trigger_mask, triggered_data, target)
     require_effort(effort)
     require_fraction(accuracy_budget=accuracy_budget)
@@ -133,7 +130,7 @@ def clean(
             seed=seed,
             progress=progress,
             device=device_of(accelerator),
-            as_released=folder.begun_by_earlier_release,
+            as_released=folder.begun_in_format < 3,
         )
         network, hub = suspect.classifier.network, suspect.hub
         module = defence.build(network)

@@ -18,13 +18,15 @@ from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.trainers import one_device_trainer
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.job import Job, run
-from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.workflows.out_folder import CLEANING, OutFolder
+from ibau_lightning.workflows.running import workflow
 
 _VICTIM_EPOCHS = 8
 # Half the usual steps. With so few clean images a run begins gently, unless its budget is large.
 _DEFENCE = {"steps_per_round": 60, "accuracy_budget": 0.04}
 
 
+@workflow()
 def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) -> dict[str, Any]:
     """Plant a patch and a faint backdoor in a digit classifier, and remove both, offline.
 
@@ -33,7 +35,7 @@ def demo(out: str | Path = "runs/demo", seed: int = 0, overwrite: bool = False) 
         seed: Decides every random choice.
         overwrite: Replace an earlier result in `out`.
     """
-    with OutFolder(out, overwrite=overwrite) as folder:
+    with OutFolder(out, overwrite=overwrite, writes=[*CLEANING, "poisoned.pt"]) as folder:
         return _planted_and_removed(folder, seed)
 
 
@@ -52,7 +54,7 @@ def _planted_and_removed(folder: OutFolder, seed: int) -> dict[str, Any]:
         enable_model_summary=False,
     )
     trainer.fit(victim, data)
-    poisoned = folder.path / "poisoned.pt"
+    poisoned = folder.staging / "poisoned.pt"
     save_weights(victim.model, poisoned)
 
     clean, scoring = (Pool.gather(part.batches()) for part in (data.defender_set, data.scoring_set))

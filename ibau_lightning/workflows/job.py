@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from ibau_lightning._compat.out_folders import is_checkpoint_of
 from ibau_lightning.attacks import Attack
 from ibau_lightning.callbacks import TriggerPictures
 from ibau_lightning.data.images import Images
@@ -23,7 +23,6 @@ from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.examination import audited_images
 from ibau_lightning.evidence.verdict import judge
 from ibau_lightning.files import sha256
-from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.modules.base import eager_classifier_of
 from ibau_lightning.modules.defence import PROBE_IMAGES
@@ -36,11 +35,10 @@ from ibau_lightning.training.timing import seconds_per_image, spoken
 from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
 from ibau_lightning.unlearning.settings import RECIPES
-from ibau_lightning.weights.files import check_checkpoint
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
-from ibau_lightning.workflows.out_folder import AtomicCheckpoints, OutFolder
+from ibau_lightning.workflows.out_folder import Checkpoints, OutFolder
 
 _CURVES = ("outer_loss", "inner_loss", "delta_norm", "direct_norm", "indirect_norm")
 
@@ -82,14 +80,14 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
         accelerator=job.accelerator,
         logger=TensorBoardLogger(out.path, "logs", default_hp_metric=False),
         callbacks=[tracker, TriggerPictures(), curves, checkpoints],
-        plugins=[AtomicCheckpoints()],
+        plugins=[Checkpoints(out)],
         enable_progress_bar=job.progress,
         enable_model_summary=False,
     )
     device = trainer.strategy.root_device
     # Scored first, so that a fault in the inputs shows before anything is written.
     tracker.of(job.module.to(device))
-    resume_from = out.begin(_identity(job), partial(_is_checkpoint_of, job))
+    resume_from = out.begin(_identity(job), partial(is_checkpoint_of, job.module.model, job.clean))
     examine = partial(gather_evidence, job.module, tracker, job.clean, job.seed, job.progress)
     if job.progress:
         print(f"This will take about {spoken(_forecast(job))}, both audits included.", flush=True)
@@ -124,7 +122,7 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
         job.module,
         [{"round": i, **scored, **logged} for i, (scored, logged) in enumerate(rounds)],
     )
-    out.write(report, render(report, before, after, job.class_names))
+    out.publish(report, render(report, before, after, job.class_names))
     return report
 
 
@@ -146,17 +144,6 @@ def _given_spaces(job: Job) -> list[Space]:
 
 def _identity(job: Job) -> dict[str, Any]:
     return {"settings": job.settings, "sha256": job.sha256}
-
-
-def _is_checkpoint_of(job: Job, path: Path) -> bool:
-    """Whether it is of a run on these weights and images."""
-    check_checkpoint(path)
-    progress = torch.load(path, "cpu", weights_only=True)["state_dict"]["_extra_state"]
-    now = uncompiled(job.module.model).state_dict()
-    return progress["data_sha256"] == job.clean.sha256() and all(
-        name not in now or now[name].cpu().to(value.dtype).equal(value)
-        for name, value in progress["original"].items()
-    )
 
 
 class _Curves(Callback):

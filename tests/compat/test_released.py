@@ -54,6 +54,26 @@ def test_an_interrupted_cleaning_resumes_as_quick(out, digits, monkeypatch):
     assert len(report["curves"]) == 5 and report["after"]["acc"] > 0.9
 
 
+def test_a_cleaning_with_run_json_of_format_3_resumes(digits, monkeypatch):
+    steps, step = [], IBAUModule.training_step
+
+    def interrupted_once(self, batch, batch_idx):
+        steps.append(self.global_step)
+        if len(steps) == 2:
+            raise KeyboardInterrupt
+        step(self, batch, batch_idx)
+
+    monkeypatch.setattr(IBAUModule, "training_step", interrupted_once)
+    options = INPUTS | {"out": "interrupted_3", "effort": "quick"}
+    with pytest.raises(InputError, match="other inputs"):
+        clean(**options, data=digits.scoring_set)
+    with pytest.warns(UserWarning, match="earlier release"), pytest.raises(KeyboardInterrupt):
+        clean(**options, data=digits.defender_set)
+    report = clean(**options, data=digits.defender_set)
+    assert steps == [75, 76, *range(75, 100)] and report["outcome"] == "completed"
+    assert len(report["curves"]) == 5 and report["after"]["acc"] > 0.9
+
+
 def test_a_detector_resumes_with_the_optimizer_that_it_began_with(digits):
     module = baselines.NeuralCleanse(TinyNet(), rounds=2, steps_per_round=2)
     resumed = trainer()

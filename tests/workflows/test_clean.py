@@ -16,14 +16,12 @@ from ibau_lightning import (
     BackdoorMayRemainWarning,
     IBAUModule,
     InputError,
-    audit,
     clean,
 )
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination
-from ibau_lightning.files import atomic_path, write_json
-from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.files import atomic_path
 from tests.helpers import SHORT_DEFENCE, TinyNet, as_bytes, loader, same, save_folders
 
 QUICK = {"out": "out", "defense_args": SHORT_DEFENCE, "progress": False, "accelerator": "cpu"}
@@ -153,23 +151,6 @@ def interrupt(*args, **options):
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("command", [audit, clean])
-@pytest.mark.parametrize("during", ["intake.fitting.check_start", "workflows.held_out.measure"])
-def test_an_interrupted_overwrite_leaves_no_earlier_result(files, monkeypatch, command, during):
-    earlier = ["report.json", "report.html"]
-    earlier += ["cleaned.pt", "last.ckpt", "model/config.json"] * (command is clean)
-    for name in earlier:
-        write_json(Path("out", name), {"settings": {"writes_model": command is clean}})
-    options = files | {"out": "out", "overwrite": True, "progress": False}
-    with pytest.raises(InputError):
-        command(**options | {"image_size": 40})
-    assert all(Path("out", name).exists() for name in earlier)
-    monkeypatch.setattr(f"ibau_lightning.{during}", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        command(**options)
-    assert {file.name for file in Path("out").iterdir()} <= {"run.json"}
-
-
 def test_the_same_call_resumes_after_ctrl_c(victim, clean_bytes, short_scan, monkeypatch):
     class Augmented(TensorDataset):
         def __getitem__(self, index):
@@ -184,22 +165,11 @@ def test_the_same_call_resumes_after_ctrl_c(victim, clean_bytes, short_scan, mon
 
     monkeypatch.setattr(IBAUModule, "training_step", interrupted_once)
     before, data = copy.deepcopy(victim.state_dict()), Augmented(*(x[:60] for x in clean_bytes))
-    with pytest.raises((KeyboardInterrupt, SystemExit)):
+    with pytest.raises(KeyboardInterrupt):
         clean(victim, data=data, **QUICK)
     assert same(victim.state_dict(), before)
     report = clean(victim, data=data, **QUICK, images_per_pass=16)
     assert steps == [0, 1, 2, 3, 2, 3] and report["outcome"] == "completed"
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_an_earlier_releases_run_is_judged_by_its_checkpoint_each_time(version):
-    write_json(Path("out/run.json"), {"format_version": version, "unfinished": "old defaults"})
-    Path("out/last.ckpt").touch()
-    with pytest.raises(InputError, match="other inputs"):
-        OutFolder("out").begin({"settings": {}}, fits=lambda _: False)
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="earlier release"):
-            assert OutFolder("out").begin({"settings": {}}, fits=lambda _: True).exists()
 
 
 def test_a_full_disk_is_named(files, monkeypatch):
@@ -209,7 +179,7 @@ def test_a_full_disk_is_named(files, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(InputError, match="disk is full"):
         clean(**files, **QUICK)
-    assert not list(Path("out").iterdir())
+    assert not Path("out").exists()
 
 
 def test_the_effort_and_the_budget_reach_the_defence(files, monkeypatch):
