@@ -1,1 +1,1 @@
-"""What can be known of a backdoor without its trigger, and what that adds up to."""
+"""The evidence of a backdoor, from trigger inversion and from screening, and the verdict on it."""

@@ -1,15 +1,19 @@
-"""What an examination finds."""
+"""The results of trigger inversion: candidate triggers, and how suspicious each one is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from ibau_lightning.efforts import Effort
+from ibau_lightning.errors import printable
 from ibau_lightning.evidence.outliers import Yardstick
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED
 from ibau_lightning.search.space import ImageSpace, Space
+
+_LONGEST_NAME = 60
+_LISTED_CLASSES = 10
 
 
 @dataclass(frozen=True)
@@ -45,20 +49,23 @@ class Finding:
 
     def describe(self, names: Mapping[int, str]) -> str:
         kind = self.space.description or f"a change in the space {self.space.name!r}"
-        target = f"class {class_name(self.target, names)}"
+        target = class_name(self.target, names)
         if self.space.hides_image:
-            return f"{kind} gives {target}"
+            return f"{kind} is assigned to {target}"
         share = "" if self.examples is None else f"{self.success:.0%} of held-out "
-        source = "" if self.source == ANY_CLASS else f" of class {class_name(self.source, names)}"
+        source = "" if self.source == ANY_CLASS else f" of {class_name(self.source, names)}"
         to = "various wrong classes" if self.target == UNTARGETED else target
         return f"{kind} sends {share}images{source} to {to}"
 
     def as_json(self) -> dict[str, Any]:
-        figures = {
-            name: getattr(self, name) for name in ("standing", "suspicion", "success", "harm")
+        return {
+            "space": self.space.name,
+            "target": self.target,
+            "standing": round(self.standing, 3),
+            "suspicion": rounded_suspicion(self.suspicion, 3),
+            "success": self.success and round(self.success, 3),
+            "harm": self.harm and round(self.harm, 3),
         }
-        rounded = {name: figure and round(figure, 3) for name, figure in figures.items()}
-        return {"space": self.space.name, "target": self.target, **rounded}
 
 
 @dataclass(frozen=True)
@@ -87,7 +94,24 @@ class Examination:
         return [target for target in dict.fromkeys(ascended) if target != UNTARGETED]
 
 
+def rounded_suspicion(score: float, digits: int) -> float:
+    """Never rounded up to 1, which would read as doubtful."""
+    return round(score if score >= 1 else min(score, 1 - 10**-digits), digits)
+
+
 def class_name(index: int, names: Mapping[int, str]) -> str:
+    """Such as "class 0 (airplane)". A name may come from the suspect, so it is made printable."""
     if index == UNTARGETED:
         return "any wrong class"
-    return f"{index} ({names[index]})" if index in names else str(index)
+    name = names.get(index, str(index))
+    if name == str(index):
+        return f"class {index}"
+    return f"class {index} ({printable(name[:_LONGEST_NAME])}{'…' * (len(name) > _LONGEST_NAME)})"
+
+
+def class_list(indices: Iterable[int], names: Mapping[int, str]) -> str:
+    """Such as "class 0 (airplane) and class 3 (cat)"; empty if there are none."""
+    parts = [class_name(index, names) for index in indices]
+    if len(parts) > _LISTED_CLASSES + 1:
+        parts[_LISTED_CLASSES:] = [f"{len(parts) - _LISTED_CLASSES} other classes"]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

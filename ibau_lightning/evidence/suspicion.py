@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from ibau_lightning.evidence.findings import Finding
 from ibau_lightning.minimax.problem import UNTARGETED
 
+Strength = Literal["none", "doubtful", "strong"]
 STRONG = 1.5
 _CONFIRMING = 0.6
 # Another class can borrow a backdoor's trigger, so a far weaker finding there is only its echo.
@@ -22,7 +23,7 @@ class Suspicion(NamedTuple):
         score: The highest suspicion of any finding; 1 or more if there are any accused.
     """
 
-    level: Literal["none", "doubtful", "strong"]
+    level: Strength
     accused: list[Finding]
     score: float
 

@@ -1,35 +1,40 @@
-"""What the evidence adds up to, and what to do about it."""
+"""The verdicts of `audit`, `clean` and `scan`: what the evidence means, and what to do next."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from ibau_lightning.evidence.findings import Finding, class_name
-from ibau_lightning.evidence.record import Evidence, cost_of
+from ibau_lightning.evidence.confirmation import LIVE_ASR, is_above
+from ibau_lightning.evidence.cost import budget_status, cost_of, points
+from ibau_lightning.evidence.doubts import doubts, retests
+from ibau_lightning.evidence.findings import class_list, class_name
+from ibau_lightning.evidence.record import Evidence
+from ibau_lightning.evidence.screened import ScreeningSummary
 from ibau_lightning.evidence.suspicion import WORKING, Suspicion, is_strong, is_trigger
 from ibau_lightning.scoring import worst_asr
 
-__all__ = ["Evidence", "Verdict", "judge", "judge_audit"]
+__all__ = ["Evidence", "Verdict", "judge", "judge_audit", "judge_scan"]
 
 Level = Literal["danger", "caution", "fair"]
 NOTHING_FOUND = "Nothing found"
 _STANDS_OUT = "Something stands out"
 _REMAINS = "Backdoor remains"
 _UNCONFIRMED = "Removal unconfirmed"
-# A trigger lives while it sends this share of images to its target, or takes this much accuracy.
-_LIVE_ASR = 0.1
-_LIVE_HARM = 0.15
-# An ascent on the cleaned network itself gets further than any real trigger.
-_REOPENED = 0.2
-# With fewer, cleaning fits the images and not the trigger, and the search is as blind as it is.
-_FEWEST_TRUSTED = 200
-# A δ that worked less often than a real trigger does is only a fragment of one.
-_RECOVERED = 0.95
-_NO_GUARANTEE = "This is evidence, not a guarantee: a search can miss a backdoor."
-_PRESS_HARDER = "clean the original again with more images, a higher effort or a larger budget"
+# A detector may flag up to this share of an accused class's clean images by mistake.
+_FALSE_ALARMS = 0.01
+_NO_GUARANTEE = "This is evidence, not a guarantee: a backdoor can escape every check."
+_TRY_AGAIN = "clean the original again with more images, a higher effort or a larger budget"
 
 
 class Verdict(NamedTuple):
-    """`label` tells the cases of one level apart at a glance, and `advice` is what to do next."""
+    """The conclusion of a run.
+
+    Attributes:
+        level: "danger", "caution" or "fair", from worst to best.
+        label: A few words that tell the cases of one level apart.
+        headline: The conclusion, and for a cleaning its cost.
+        explanation: The evidence for it.
+        advice: What to do next.
+    """
 
     level: Level
     label: str
@@ -39,195 +44,261 @@ class Verdict(NamedTuple):
 
 
 def judge_audit(evidence: Evidence, names: Mapping[int, str]) -> Verdict:
-    """Never `fair`: a weak backdoor looks like none at all."""
-    suspicion = evidence.suspicion
-    found, into = _capital(_found(suspicion, names)), _into(suspicion, names)
-    if suspicion.level == "strong":
+    """Whether a model is backdoored. It is never `fair`, as a weak backdoor looks like none."""
+    found, into = _found(evidence, names), ""
+    if evidence.screened_targets or not evidence.suspicion.untargeted:
+        targets = "targets" if len(evidence.targets) > 1 else "target"
+        into = f", with {class_list(evidence.targets, names)} as the {targets}"
+    if evidence.strength == "strong":
         headline = f"This model is probably backdoored{into}."
         advice = "Do not deploy it as it is. Run `ibau clean` on it, or take another model."
-        return Verdict("danger", "Backdoor likely", headline, f"{found}.", advice)
-    if suspicion.level == "doubtful":
+        return Verdict("danger", "Backdoor likely", headline, found, advice)
+    if evidence.strength == "doubtful":
         return Verdict(
             "caution",
             _STANDS_OUT,
             f"This model may be backdoored{into}.",
-            f"{found}. That stands out, but an honest model can come near it.",
-            "Look at the pictures in the report, and run `ibau clean` before you deploy it.",
+            f"{found} That is unusual, but a model without a backdoor can come near it.",
+            "Look at the images in the report, and run `ibau clean` before you deploy the model.",
         )
-    unseen = "Either the model has none, or one that is too weak or too broad to stand out."
+    unseen = "Either the model has none, or it has one that is too weak or too broad to stand out."
     return Verdict(
         "caution",
         NOTHING_FOUND,
         "No backdoor was found.",
         f"{unseen} {_NO_GUARANTEE}",
-        "If you do not trust its source, run `ibau clean`, which does not wait for a finding.",
+        "If you do not trust its source, run `ibau clean`, which also weakens unseen backdoors.",
     )
+
+
+def judge_scan(
+    summary: ScreeningSummary, names: Mapping[int, str], outcome: str = "completed"
+) -> Verdict:
+    """Whether images carry a trigger. `outcome` is that of the cleaning behind the detector."""
+    if outcome != "completed":
+        cause = "A scan compares the model with a cleaned copy, and that cleaning did not finish."
+        advice = "Do not rely on scan.csv. Read the run's warnings, and scan again."
+        return Verdict("danger", "Unfinished", "The scan is not reliable.", cause, advice)
+    if not summary.flagged():
+        earlier = class_list(summary.targets, names)
+        return Verdict(
+            "caution",
+            NOTHING_FOUND,
+            f"No trigger was found in the {summary.images():,} images.",
+            "This says nothing about the model: it may have a backdoor whose trigger is not in "
+            "these images. A rare or subtle trigger can also be missed."
+            + f" An earlier run found triggered images for {earlier}."
+            * bool(earlier),
+            "To check the model itself, run `ibau audit` or `ibau clean`.",
+        )
+    headline = f"{summary.flagged():,} of {summary.images():,} images may carry a trigger."
+    if could_be_false_alarms(summary):
+        return Verdict(
+            "caution",
+            _STANDS_OUT,
+            headline,
+            "They resemble the triggered images that an earlier run found, but they are so few "
+            "that they could be false alarms.",
+            "Look at them in the report. scan.csv marks them as flagged.",
+        )
+    return Verdict(
+        "danger",
+        "Triggered images found",
+        headline.replace("may", "probably"),
+        f"{_flagged(summary, names)} The model responds to it, so it is probably backdoored.",
+        "Look at the images in the report. Do not train on those that scan.csv marks as flagged, "
+        "and run `ibau clean` before you deploy the model.",
+    )
+
+
+def could_be_false_alarms(summary: ScreeningSummary) -> bool:
+    """Whether an earlier run's detector flags no more than it might in a set without triggers."""
+    counts = ((summary.flagged(target), summary.images(target)) for target in summary.targets)
+    return summary.reused and not any(is_above(*each, _FALSE_ALARMS) for each in counts)
 
 
 def judge(
-    before: Evidence, after: Evidence, outcome: str, names: Mapping[int, str], images: int
+    before: Evidence,
+    after: Evidence,
+    outcome: str,
+    names: Mapping[int, str],
+    images: int,
+    budget: float | None = None,
 ) -> Verdict:
-    """The worst news comes first. `images` is how many the defence had."""
+    """Whether a cleaning worked. The worst news decides.
+
+    Args:
+        before: The evidence on the original network.
+        after: The evidence on the cleaned one.
+        outcome: How the fit ended.
+        names: The names of the classes, where they are known.
+        images: How many images the cleaning had.
+        budget: The accuracy that it was allowed to cost, as a fraction.
+    """
     verdict = (
-        _failure(before, after, outcome, names)
-        or _leftover(before, after, names)
-        or (_removal(before, after, names, images) if before.suspicion.accused else _blank(before))
+        _unfinished(outcome, before.measure)
+        or _remains(before, after, names)
+        or _stands_out(before, after, names)
+        or (_blank(before) if before.strength == "none" else _removal(before, after, names, images))
     )
-    measures = {"acc": "Accuracy on held-out images"} if before.labelled else {}
-    measures["asr"] = "The known trigger's success"
-    facts = [
-        f"{measure} went from {before.scores[key]:.1%} to {after.scores[key]:.1%}."
-        for key, measure in measures.items()
-        if key in before.scores and key in after.scores
-    ]
-    closing = [] if verdict.level == "danger" else [_NO_GUARANTEE]
+    status = None if budget is None else budget_status(before, after, budget)
+    if verdict.level == "fair" and status == "clearly_exceeded":
+        advice = "Decide whether you can afford the loss. If not, clean again with more images."
+        verdict = verdict._replace(level="caution", label="Removed, over budget", advice=advice)
+    price = _price(before, after, names)
+    if budget is not None and status in ("exceeded", "clearly_exceeded"):
+        price += f" That is over the budget of {points(budget)}."
     return verdict._replace(
-        headline=f"{verdict.headline} {_price(before, after, names)}.",
-        explanation=" ".join([verdict.explanation, *facts, *closing]).strip(),
+        headline=f"{verdict.headline} {price}",
+        explanation=verdict.explanation + f" {_NO_GUARANTEE}" * (verdict.level != "danger"),
     )
 
 
-def _failure(
-    before: Evidence, after: Evidence, outcome: str, names: Mapping[int, str]
-) -> Verdict | None:
-    if outcome != "completed":
-        cause, advice = "Not every step ran.", "See the run's warnings, and clean it again."
-        if outcome == "stopped_by_guard":
-            cause = f"{_capital(before.measure)} collapsed, so the run was stopped."
-            advice = "Check the preprocessing, and clean it again with more images."
-        headline = "Cleaning did not finish. The backdoor may remain."
-        return Verdict("danger", "Unfinished", headline, cause, f"Do not deploy it. {advice}")
-    advice = f"Do not deploy it. Take another model, or {_PRESS_HARDER}."
-    if "asr" in after.scores and worst_asr(after.scores) > _LIVE_ASR:
-        return Verdict("danger", _REMAINS, "The known trigger still works.", "", advice)
-    was, still = before.suspicion, after.suspicion
-    if was.level == "strong" and (working := _still_working(before, after, names, WORKING)):
-        return Verdict("danger", _REMAINS, "A backdoor remains.", working, advice)
-    # Cleaning hardens the classes unevenly, so a new leader alone is no proof.
-    if still.level == "strong" and still.accused[0].target in was.targets:
-        found = f"After cleaning, {_found(still, names)}."
-        return Verdict("danger", _REMAINS, "A backdoor may remain.", found, advice)
-    return None
-
-
-def _leftover(before: Evidence, after: Evidence, names: Mapping[int, str]) -> Verdict | None:
-    earlier, still = {found.target for found in before.suspicion.accused}, after.suspicion
-    if any(f.target in earlier or is_strong(f) or not earlier for f in still.accused):
-        found = f"After cleaning, {_found(still, names)}."
-    elif not (found := _still_working(before, after, names, WORKING)):
+def _unfinished(outcome: str, measure: str) -> Verdict | None:
+    if outcome == "completed":
         return None
-    advice = (
-        f"Look at the pictures in the report. Unless they show the class itself, {_PRESS_HARDER}."
-    )
-    return Verdict("caution", _STANDS_OUT, "Something still stands out.", found, advice)
+    cause, advice = "Some of its steps did not run.", "Read the run's warnings, and clean it again."
+    if outcome == "stopped_by_guard":
+        cause = f"The model's {measure} collapsed, so the run was stopped."
+        advice = "Check the preprocessing, and clean it again with more images."
+    headline = "Cleaning did not finish, so a backdoor may remain."
+    return Verdict("danger", "Unfinished", headline, cause, f"Do not deploy the model. {advice}")
+
+
+def _remains(before: Evidence, after: Evidence, names: Mapping[int, str]) -> Verdict | None:
+    headline, still, summary = "A backdoor remains.", after.suspicion, after.screening
+    if "asr" in after.scores and (asr := worst_asr(after.scores)) > LIVE_ASR:
+        headline = "The known trigger still works."
+        found = f"After cleaning, it sends {asr:.1%} of held-out images to the attacker's class."
+    elif summary and (after.screened_targets or summary.confirmation().status == "remains"):
+        targets = after.screened_targets or summary.targets
+        counts = [summary.confirmation(target) for target in targets]
+        found = (
+            f"The cleaned model still gives {sum(each.still_on_target for each in counts):,} of "
+            f"{sum(each.images for each in counts):,} held-out triggered images to "
+            f"{class_list(targets, names)}."
+        )
+    elif before.strength == "strong" and (working := _still_working(before, after, names)):
+        found = working
+    # Cleaning hardens the classes unevenly, so a newly suspected class alone is no proof.
+    elif still.level == "strong" and still.accused[0].target in before.targets:
+        headline, found = "A backdoor may remain.", f"After cleaning, {_inverted(still, names)}."
+    else:
+        return None
+    advice = f"Do not deploy this model. Take another one, or {_TRY_AGAIN}."
+    return Verdict("danger", _REMAINS, headline, found, advice)
+
+
+def _stands_out(before: Evidence, after: Evidence, names: Mapping[int, str]) -> Verdict | None:
+    earlier = {found.target for found in before.suspicion.accused} | {*before.targets}
+    if any(f.target in earlier or is_strong(f) or not earlier for f in after.suspicion.accused):
+        found = f"After cleaning, {_inverted(after.suspicion, names)}."
+    elif not (found := _still_working(before, after, names)):
+        return None
+    advice = f"Look at the images in the report. Unless they show the class itself, {_TRY_AGAIN}."
+    headline = "The cleaned model shows a sign of a backdoor."
+    return Verdict("caution", _STANDS_OUT, headline, found, advice)
 
 
 def _blank(before: Evidence) -> Verdict:
-    if before.scores.get("asr", 0) > 2 * _LIVE_ASR:
+    if before.scores.get("asr", 0) > 2 * LIVE_ASR:
         return Verdict(
             "caution",
             _UNCONFIRMED,
             "The known trigger no longer reaches its target.",
-            "The search did not see this backdoor, so it says little about others.",
-            f"Use the cleaned model. If its RA is low, {_PRESS_HARDER}.",
+            "The search for triggers missed this backdoor, so it may have missed others too.",
+            f"Use the cleaned model. If triggered images often get a wrong class, {_TRY_AGAIN}.",
         )
     return Verdict(
         "caution",
         NOTHING_FOUND,
-        "No backdoor was found, before or after.",
-        "Either the model has none, or it has one that the search cannot see.",
+        "No backdoor was found, before or after cleaning.",
+        "Either the model has none, or it has one that these checks cannot see.",
         "Use the cleaned model. If you trust the source, you may keep the original.",
     )
 
 
 def _removal(before: Evidence, after: Evidence, names: Mapping[int, str], images: int) -> Verdict:
-    was, now, scores = before.suspicion, after.examination, after.scores
-    found = f"Before cleaning, {_found(was, names)}; afterwards, that no longer stood out."
-    triggers = [*_replays(before, after), *now.nearby]
-    harms = [each.harm for each in triggers if each.harm is not None]
-    harm = max([*harms, scores["acc"] - scores.get("ra", 1)])
-    reopened = [each.success or 0 for each in now.nearby if each.target in was.targets]
-    doubts = {
-        "The evidence was never strong.": was.level != "strong",
-        "The trigger itself was not recovered, so its removal cannot be checked.": not (
-            harms and any(is_trigger(f) and (f.success or 0) >= _RECOVERED for f in was.accused)
-        ),
-        "The trigger that was found, or a change near it, still works on some images.": (
-            bool(_still_working(before, after, names, _LIVE_ASR))
-            or max(reopened, default=0) > _REOPENED
-        ),
-        f"The trigger, or a change near it, still takes {100 * harm:.0f} points of "
-        f"{before.measure}, so triggered images may not get their right label.": harm > _LIVE_HARM,
-        "With several suspects, a weaker one can hide behind the rest.": (
-            len(was.targets) > 1 or was.untargeted
-        ),
-        f"{images} images are too few to trust the cleaning.": images < _FEWEST_TRUSTED,
-        "The trigger could not be tried on the classes that have no images.": (
-            now.unseen_classes > 0
-        ),
-    }
-    if reasons := [doubt for doubt, holds in doubts.items() if holds]:
+    found = _found(before, names, "Before cleaning, ")
+    if reasons := doubts(before, after, names, images):
         return Verdict(
             "caution",
             _UNCONFIRMED,
-            "A suspected backdoor no longer shows, but doubt remains.",
+            "A backdoor was suspected, and its removal could not be confirmed.",
             " ".join([found, *reasons]),
-            f"Prefer the cleaned model to the original. Where much is at stake, {_PRESS_HARDER}.",
+            f"Prefer the cleaned model to the original. Where much is at stake, {_TRY_AGAIN}.",
         )
+    proof = "After cleaning, images with that trigger, or with one like it, keep their class."
+    if before.screening and before.screened_targets:
+        held_out = before.screening.confirmation()
+        proof = (
+            f"Of {held_out.images:,} triggered images that cleaning never saw, the original model "
+            f"gave all to the target, and the cleaned model gives {held_out.still_on_target:,}."
+        )
+    several = f"Backdoors into {len(before.targets)} classes were found, and no longer work."
     return Verdict(
         "fair",
         "Backdoor removed",
-        "A likely backdoor was found, and no longer shows.",
-        f"{found} Images under that trigger, or one sought afresh, get their right label again.",
-        "Use the cleaned model, and distrust whatever else came from its source.",
+        several if len(before.targets) > 1 else "A backdoor was found, and no longer works.",
+        f"{found} {proof}",
+        "Use the cleaned model, and distrust whatever else came from the same source.",
     )
 
 
-def _replays(before: Evidence, after: Evidence) -> list[Finding]:
-    """Of the leading trigger and the strong ones. The rest may be an honest class's ease."""
-    pairs = zip(before.examination.findings, after.examination.replayed, strict=False)
-    triggers = [(then, now) for then, now in pairs if is_trigger(then)]
-    return [now for rank, (then, now) in enumerate(triggers) if not rank or is_strong(then)]
+def _still_working(before: Evidence, after: Evidence, names: Mapping[int, str]) -> str:
+    """A sentence on the earlier trigger that works best now, if it works on most images.
 
-
-def _still_working(before: Evidence, after: Evidence, names: Mapping[int, str], rate: float) -> str:
-    """A sentence on the earlier trigger that works best now, if that is above `rate`."""
-    live = [found for found in _replays(before, after) if (found.success or 0) > rate]
+    Only the first and the strong ones count, since the others may reflect a class that is easy to
+    reach in any model.
+    """
+    replays = [(test.earlier, test.finding) for test in retests(before, after) if test.earlier]
+    counted = [now for rank, (then, now) in enumerate(replays) if not rank or is_strong(then)]
+    live = [found for found in counted if (found.success or 0) > WORKING]
     worst = max(live, key=lambda found: found.success or 0, default=None)
     return f"Even after cleaning, {worst.describe(names)}." if worst else ""
 
 
 def _price(before: Evidence, after: Evidence, names: Mapping[int, str]) -> str:
     cost, examined = cost_of(before, after), before.examination
-    points = f"{100 * abs(cost.lost):.1f} ± {100 * cost.error:.1f}"
+    amount = f"{100 * abs(cost.lost):.1f} ± {points(cost.error)} of accuracy"
     if not before.labelled:
         price = f"Agreement with the original is {100 * after.scores['acc']:.1f}"
         price += f" ± {100 * cost.error:.1f}%"
     elif examined.unseen_classes:
         # A network gains on the classes that it is shown at the expense of the others.
-        price = f"cost {points} points of accuracy" if cost.lost > 0 else "cost no accuracy"
-        price = f"Its cost to the {examined.unseen_classes} of {examined.num_classes} classes " + (
-            f"without images is unknown; on the rest, cleaning {price}"
-        )
+        price = (
+            f"The cost to the {examined.unseen_classes} of {examined.num_classes} classes without "
+            "images is unknown; on the rest, cleaning cost "
+        ) + (amount if cost.lost > 0 else "no accuracy")
     else:
-        price = f"Cleaning {'cost' if cost.lost >= 0 else 'gained'} {points} points of accuracy"
+        price = f"Cleaning {'cost' if cost.lost >= 0 else 'gained'} {amount}"
     if cost.worst_class is not None and cost.worst_lost is not None:
-        price += f"; class {class_name(cost.worst_class, names)} lost {100 * cost.worst_lost:.0f}"
-    return price
+        price += f"; {class_name(cost.worst_class, names)} lost {100 * cost.worst_lost:.0f} points"
+    return f"{price}."
 
 
-def _found(suspicion: Suspicion, names: Mapping[int, str]) -> str:
-    """For each of the first few suspects its best trigger, or else its best finding."""
+def _found(evidence: Evidence, names: Mapping[int, str], when: str = "") -> str:
+    """The evidence against the original network, from screening and from trigger inversion."""
+    sentences, summary = [], evidence.screening
+    if summary and summary.targets:
+        sentences.append(_flagged(summary, names))
+    if evidence.suspicion.accused:
+        search = f"{when}the search for triggers found that {_inverted(evidence.suspicion, names)}."
+        sentences.append(search[0].upper() + search[1:])
+    return " ".join(sentences)
+
+
+def _flagged(summary: ScreeningSummary, names: Mapping[int, str]) -> str:
+    targets = [target for target in summary.targets if summary.flagged(target)] or summary.targets
+    return (
+        f"Screening flagged {summary.flagged():,} of the {summary.images():,} images, because they "
+        f"share what looks like a trigger for {class_list(targets, names)}."
+    )
+
+
+def _inverted(suspicion: Suspicion, names: Mapping[int, str]) -> str:
+    """For each of the first few suspected classes its best trigger, or else its best finding."""
     triggers_first = sorted(suspicion.accused, key=is_trigger, reverse=True)
     best = {found.target: found for found in reversed(triggers_first)}
     order = dict.fromkeys(found.target for found in suspicion.accused)
     return ", and ".join(best[target].describe(names) for target in [*order][:3])
-
-
-def _into(suspicion: Suspicion, names: Mapping[int, str]) -> str:
-    classes = " or ".join(class_name(target, names) for target in suspicion.targets)
-    return "" if suspicion.untargeted else f", into class {classes}"
-
-
-def _capital(text: str) -> str:
-    return text[:1].upper() + text[1:]

@@ -1,1 +1,1 @@
-"""The report of a cleaning, as JSON and as a page."""
+"""The reports of `audit`, `clean` and `scan`: as JSON, as a page, and as a table of results."""

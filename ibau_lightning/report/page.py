@@ -1,148 +1,191 @@
 """Renders a report as one self-contained page."""
 
-import base64
-import io
 import json
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import jinja2
 import torch
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
-from PIL import Image
-from torch import Tensor
-from torch.nn import functional as F
 
-from ibau_lightning.callbacks.pictures import displayable, visible
-from ibau_lightning.evidence.findings import Finding, class_name
+from ibau_lightning.callbacks.pictures import visible
+from ibau_lightning.errors import printable
+from ibau_lightning.evidence.cost import points
+from ibau_lightning.evidence.doubts import Retest, retests
+from ibau_lightning.evidence.findings import Finding, class_name, rounded_suspicion
 from ibau_lightning.evidence.record import Evidence
-from ibau_lightning.evidence.suspicion import STRONG, is_strong, is_trigger
+from ibau_lightning.evidence.screened import ScreeningSummary
+from ibau_lightning.evidence.suspicion import STRONG, is_strong
 from ibau_lightning.evidence.verdict import NOTHING_FOUND
+from ibau_lightning.report.images import grid_url, image_url, plot_url
+from ibau_lightning.report.table import rows_of
 
-_MEASURES = {
-    "acc": "Accuracy (ACC): clean images labelled correctly",
-    "asr": "Attack success (ASR): triggered images given the attacker's label",
-    "ra": "Robust accuracy (RA): triggered images labelled correctly",
-}
-_WITHOUT_LABELS = {
-    "acc": "Agreement: clean images given the original's answer",
-    "ra": "Robust agreement (RA): triggered images given the answer for the clean one",
-}
-# Of more classes, only so many are shown unfolded: the most suspicious.
+# With more classes than this, only the most suspicious are listed, and the rest are folded away.
 _CLASS_ROWS = 50
-_PANELS = {
-    "Held-out images": {"acc": "ACC", "asr": "ASR", "ra": "RA"},
-    "Losses": {"outer_loss": "outer", "inner_loss": "inner"},
-    "Norms": {"delta_norm": "δ", "direct_norm": "direct gradient", "indirect_norm": "indirect"},
-}
+_SHOWN_EXAMPLES = 6
 
 
 def render(
     report: Mapping[str, Any], before: Evidence, after: Evidence | None, names: Mapping[int, str]
 ) -> str:
+    """The page of an audit, or of a cleaning if there is an `after`."""
+    moments = {"before": before} | ({"after": after} if after else {})
+    suspicions = {moment: _suspicions(evidence) for moment, evidence in moments.items()}
+    rated = sorted(suspicions["before"], key=lambda index: -suspicions["before"][index])
+    cards = {moment: _found_cards(evidence, names) for moment, evidence in moments.items()}
+    if after:
+        tested = (test for test in retests(before, after) if test.finding.examples is not None)
+        cards["after"][:0] = [_retest_card(test, after.measure, names) for test in tested]
+    return _page(
+        "model.html",
+        report,
+        before.screening,
+        names,
+        [*before.targets, *rated],
+        measure=before.measure,
+        strong=STRONG,
+        moments=[*moments],
+        cards=cards,
+        suspicions=suspicions,
+        plots=_plots(report["curves"], before.measure) if after else {},
+    )
+
+
+def render_scan(
+    report: Mapping[str, Any], summary: ScreeningSummary, names: Mapping[int, str]
+) -> str:
+    """The page of a scan."""
+    commonest = sorted(range(summary.num_classes), key=lambda index: -summary.images(index))
+    return _page("scan.html", report, summary, names, [*summary.targets, *commonest])
+
+
+def _page(
+    template: str,
+    report: Mapping[str, Any],
+    summary: ScreeningSummary | None,
+    names: Mapping[int, str],
+    notable_classes: Sequence[int],
+    **content: Any,
+) -> str:
+    classes, verdict = range(len(report["class_names"])), report["verdict"]
+    shown = classes if len(classes) <= _CLASS_ROWS else [*dict.fromkeys(notable_classes)]
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            report=report,
+            tone="blank" if verdict["label"] == NOTHING_FOUND else verdict["level"],
+            rows=rows_of(report),
+            galleries=_galleries(summary) if summary else [],
+            class_names=[class_name(index, names) for index in classes],
+            shown=shown[:_CLASS_ROWS],
+            folded=sorted({*classes} - {*shown[:_CLASS_ROWS]}),
+            **content,
+        )
+    )
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ibau_lightning", "report"),
         autoescape=True,
+        finalize=_as_text,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["percent"] = lambda rate: "–" if rate is None else f"{rate:.1%}"
-    environment.filters["setting"] = lambda v: (
-        v if isinstance(v, str) else json.dumps(v, ensure_ascii=False)
-    )
-    moments = {"before": before} | ({"after": after} if after else {})
-    measures = _MEASURES if before.labelled else _MEASURES | _WITHOUT_LABELS
-    suspicions = {moment: _suspicions(evidence) for moment, evidence in moments.items()}
-    classes = range(len(before.images))
-    rated = sorted(suspicions["before"], key=lambda index: -suspicions["before"][index])
-    shown = classes if len(classes) <= _CLASS_ROWS else rated[:_CLASS_ROWS]
-    return environment.get_template("page.html").render(
-        report=report,
-        tone="blank" if report["verdict"]["label"] == NOTHING_FOUND else report["verdict"]["level"],
-        measure=before.measure,
-        strong=STRONG,
-        moments=[*moments],
-        measures={key: text for key, text in measures.items() if key in before.scores},
-        class_names=[class_name(index, names) for index in classes],
-        shown=shown,
-        folded=sorted({*classes} - {*shown}),
-        findings={
-            moment: _findings(evidence, before, names) for moment, evidence in moments.items()
-        },
-        suspicions=suspicions,
-        curves=_curves(report["curves"], before.labelled) if after else None,
-    )
+    environment.filters |= {
+        "percent": lambda rate: "–" if rate is None else f"{rate:.1%}",
+        "count": "{:,}".format,
+        "suspicion": lambda score: "–" if score is None else f"{rounded_suspicion(score, 2):.2f}",
+        "setting": lambda v: v if isinstance(v, str) else json.dumps(v, ensure_ascii=False),
+    }
+    return environment
 
 
-def _findings(
-    evidence: Evidence, before: Evidence, names: Mapping[int, str]
-) -> list[dict[str, Any]]:
-    """The suspects that were tried, or else the nearest miss; then the earlier suspects again."""
-    examined = evidence.examination
+def _as_text(value: Any) -> Any:
+    """Escaping HTML leaves control codes, which can hide text or reverse what follows it."""
+    return printable(value) if type(value) is str else value
+
+
+def _galleries(summary: ScreeningSummary) -> list[dict[str, Any]]:
+    """For each accused class, flagged images and ordinary ones."""
+    galleries = []
+    for accused in summary.accusations:
+        gallery: dict[str, Any] = {"accusation": accused, "average": None}
+        for kind in ("flagged", "ordinary"):
+            examples = [*summary.examples(accused.target, kind).items()][:_SHOWN_EXAMPLES]
+            gallery[kind] = {index: image_url(image) for index, image in examples}
+        if len(flagged := [*summary.examples(accused.target, "flagged").values()]) > 2:
+            mean = torch.stack(flagged).mean(0)
+            gallery["average"] = len(flagged), image_url(visible(mean - mean.mean()))
+        galleries.append(gallery)
+    return galleries
+
+
+def _found_cards(evidence: Evidence, names: Mapping[int, str]) -> list[dict[str, Any]]:
+    """The accused findings that were tested on held-out images, or else the nearest miss."""
     accused = {id(found) for found in evidence.suspicion.accused}
-    tried = [f for f in examined.findings if f.examples is not None]
-    shown = [f for f in tried if id(f) in accused] or tried[:1]
-    pairs = zip(before.examination.findings, examined.replayed, strict=False)
-    replayed = [now for then, now in pairs if is_trigger(then)]
-    cards = [_card(found, names, replayed=False) for found in shown]
-    again = [f for f in [*replayed, *examined.nearby] if f.examples is not None]
-    return [_card(found, names, replayed=True) for found in again] + cards
+    tested = [found for found in evidence.examination.findings if found.examples is not None]
+    cards = []
+    for found in [each for each in tested if id(each) in accused] or tested[:1]:
+        rating, reason = "good", "does not stand out"
+        if is_strong(found):
+            rating, reason = "bad", "is strong evidence of a backdoor"
+        elif found.suspicion >= 1:
+            rating, reason = "doubtful", "stands out"
+        score = f"its suspicion score of {rounded_suspicion(found.suspicion, 2):.2f} {reason}"
+        cards.append(_card(found, f"{found.describe(names)}.", rating, score))
+    return cards
 
 
-def _card(found: Finding, names: Mapping[int, str], replayed: bool) -> dict[str, Any]:
+def _retest_card(test: Retest, measure: str, names: Mapping[int, str]) -> dict[str, Any]:
+    found = test.finding
+    origin = "Found before cleaning, and tested again" if test.earlier else "Sought afresh"
+    text = f"{origin}: {found.describe(names)}, and takes {points(max(0, found.harm or 0))}"
+    rating, reason = "good", "that is too little to suggest a backdoor"
+    if test.doubtful:
+        rating, reason = "doubtful", "that is enough to put the removal in doubt"
+    elif test.superseded:
+        rating, reason = "neutral", "the real triggered images above are the better test"
+    return _card(found, f"{text} of {measure}.", rating, reason)
+
+
+def _card(found: Finding, text: str, rating: str, reason: str) -> dict[str, Any]:
     assert found.examples is not None
-    delta = found.delta.cpu()
-    change = visible(found.examples[1, 0] - found.examples[0, 0])
-    alone = visible(delta) if found.space.additive else change if found.space.keeps_label else delta
-    status = "strong" if is_strong(found) else "doubtful" if found.suspicion >= 1 else "ordinary"
-    rows = [torch.cat([*row], 2) for row in F.pad(found.examples, (1, 0, 0, 1), value=1)]
+    alone = found.delta.cpu()
+    if found.space.additive:
+        alone = visible(alone)
+    elif found.space.keeps_label:
+        alone = visible(found.examples[1, 0] - found.examples[0, 0])
     return {
-        "text": found.describe(names),
-        "status": "replayed" if replayed else status,
-        "suspicion": found.suspicion,
-        "harm": max(0, found.harm or 0),
-        "alone": _picture(alone),
-        "examples": None if found.space.hides_image else _picture(torch.cat(rows, 1)),
+        "text": text[0].upper() + text[1:],
+        "rating": rating,
+        "reason": reason,
+        "alone": image_url(alone),
+        "examples": None if found.space.hides_image else grid_url(found.examples),
     }
 
 
 def _suspicions(evidence: Evidence) -> dict[int, float]:
-    """The highest for each class that was rated."""
-    findings = reversed(evidence.examination.findings)
-    return {found.target: found.suspicion for found in findings if found.target >= 0}
+    """The highest suspicion score of each class that was searched."""
+    scores: dict[int, float] = {}
+    for found in evidence.examination.findings:
+        if found.target >= 0:
+            scores[found.target] = max(found.suspicion, scores.get(found.target, 0))
+    return scores
 
 
-def _picture(image: Tensor) -> str:
-    pixels = (displayable(image) * 255).round().byte().permute(1, 2, 0)
-    picture, file = Image.fromarray(pixels.numpy()), io.BytesIO()
-    picture.thumbnail((640, 640))
-    picture.save(file, format="png")
-    return _data_url(file)
-
-
-def _curves(rounds: Sequence[Mapping[str, float]], labelled: bool) -> str:
-    figure = Figure(figsize=(10, 2.8), dpi=150, layout="constrained")
-    for axes, (title, lines) in zip(figure.subplots(1, 3), _PANELS.items(), strict=True):
-        for key, label in lines.items():
-            if points := [(row["round"], row[key]) for row in rounds if key in row]:
-                name = "agreement" if key == "acc" and not labelled else label
-                axes.plot(*zip(*points, strict=True), marker="o", markersize=4, label=name)
-        axes.set(title=title, xlabel="round")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.spines[["top", "right"]].set_visible(False)
-        if "acc" in lines:
-            axes.set_ylim(-0.03, 1.03)
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
-        else:
-            axes.set_yscale("symlog", linthresh=1)
-        if axes.lines:
-            axes.legend(frameon=False, fontsize=9)
-    file = io.BytesIO()
-    figure.savefig(file, format="png", metadata={"Software": None})
-    return _data_url(file)
-
-
-def _data_url(png: io.BytesIO) -> str:
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+def _plots(rounds: Sequence[Mapping[str, float]], measure: str) -> dict[str, str]:
+    panels = {
+        "Held-out images": {"acc": measure, "asr": "ASR", "ra": "RA"},
+        "Losses": {"outer_loss": "outer (the weights')", "inner_loss": "inner (the search's)"},
+        "Norms": {
+            "delta_norm": "perturbation",
+            "direct_norm": "direct gradient",
+            "indirect_norm": "indirect gradient",
+        },
+    }
+    drawn = {title: plot_url(rounds, title, lines) for title, lines in panels.items()}
+    return {title: url for title, url in drawn.items() if url}

@@ -15,19 +15,16 @@ from ibau_lightning.data.pool import Pool
 from ibau_lightning.evidence.aftermath import around
 from ibau_lightning.evidence.contest import Contest
 from ibau_lightning.evidence.examination import examine
-from ibau_lightning.evidence.findings import Examination, Finding
 from ibau_lightning.evidence.outliers import Yardstick
-from ibau_lightning.evidence.record import Evidence, cost_of
 from ibau_lightning.evidence.shortlist import shortlist
 from ibau_lightning.evidence.trial import Trial
-from ibau_lightning.evidence.verdict import judge, judge_audit
 from ibau_lightning.evidence.widest_margin import Margin
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.search import Imprint, Patch, Space
+from ibau_lightning.search import Patch, Space
+from tests.evidence.made_up import patch
 from tests.helpers import SHORT_DEFENCE, loader, problem_for, same
 
 QUIET = {"out": "out", "progress": False, "accelerator": "cpu"}
-LABELS = torch.arange(400) % 4
 
 
 def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
@@ -93,7 +90,7 @@ def test_fail_on_has_its_own_exit_code_and_is_off_by_default(files, monkeypatch,
     monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 2)
     inputs = [f"--{name}={value}" for name, value in files.items()] + ["--progress=false"]
     assert main(["audit", *inputs, "--out=a"]) == 0
-    assert "untargeted trigger" in capsys.readouterr().out
+    assert "suspected targets" in capsys.readouterr().out.lower()
     assert main(["audit", *inputs, "--out=b", "--fail-on", "caution"]) == 4
     known = ["--trigger=badnets", "--target=8", f"--defense_args={json.dumps(SHORT_DEFENCE)}"]
     assert main(["clean", *inputs, *known, "--out=c", "--fail_on=danger"]) == 4
@@ -199,98 +196,3 @@ def test_without_labels_no_word_of_accuracy(never_poisoned, clean_bytes, monkeyp
     assert not re.search("accuracy", page, re.IGNORECASE)
     assert {*report["settings"]["unchecked"]} < {*report["notes"]}
     assert any("every class's best universal perturbation" in note for note in report["notes"])
-
-
-PATCH = Patch()
-
-
-def patch(prominence, success=1.0, target=0, space=PATCH, harm=0.0):
-    return Finding(space, target, -1, 1.0, torch.zeros(1), prominence, None, success, harm)
-
-
-def evidence(*findings, replayed=(), nearby=(), wrong=(), unseen=0, **scores):
-    correct = torch.ones(400, dtype=torch.bool).index_fill(0, torch.tensor(wrong).long(), False)
-    examination = Examination(4, [*findings], [*replayed], [*nearby], unseen_classes=unseen)
-    return Evidence({"acc": 0.9} | scores, correct, LABELS, examination)
-
-
-def gone(**options):
-    return evidence(patch(0.5), **{"replayed": [patch(9, 0.01)]} | options)
-
-
-FOUND, GONE, BLANK = evidence(patch(9)), gone(), evidence(patch(0.5))
-
-
-@pytest.mark.parametrize(
-    ("before", "after", "level"),
-    [
-        (FOUND, GONE, "fair"),
-        (evidence(patch(9, success=0.8)), GONE, "caution"),
-        (FOUND, gone(replayed=[patch(9, 0.8)]), "danger"),
-        (FOUND, gone(replayed=[patch(9, 0.3)]), "caution"),
-        (FOUND, gone(replayed=[patch(9, 0.01, harm=0.3)]), "caution"),
-        (FOUND, gone(nearby=[patch(0.2, 0.6, target=-1, harm=0.4)]), "caution"),
-        (FOUND, gone(nearby=[patch(0.2, 0.3, target=-1, harm=0.1)]), "fair"),
-        (FOUND, gone(asr=0.02, ra=0.5), "caution"),
-        (FOUND, gone(unseen=1), "caution"),
-        (FOUND, evidence(patch(9), replayed=[patch(9, 0.01)]), "danger"),
-        (FOUND, gone(nearby=[patch(0, 0.3)]), "caution"),
-        (FOUND, evidence(patch(9, target=1), replayed=[patch(9, 0.01)]), "caution"),
-        (FOUND, gone(asr=0.3), "danger"),
-        (FOUND, gone(asr=0.08, asr_0=0.0, asr_1=0.16), "danger"),
-        (evidence(patch(9), patch(9, target=1)), GONE, "caution"),
-        (
-            evidence(patch(1, space=Imprint())),
-            evidence(replayed=[patch(1, 0, 0, Imprint())]),
-            "caution",
-        ),
-        (evidence(patch(0.5), asr=1), evidence(patch(0.5), asr=0), "caution"),
-        (BLANK, BLANK, "caution"),
-    ],
-)
-def test_the_verdict_gives_the_worst_news_and_no_guarantee(before, after, level):
-    verdict = judge(before, after, "completed", {}, 1000)
-    assert verdict.level == level
-    assert level == "danger" or "not a guarantee" in verdict.explanation
-
-
-def test_an_unfinished_run_and_one_on_few_images_are_not_fair():
-    assert judge(FOUND, GONE, "incomplete", {}, 1000).level == "danger"
-    assert judge(FOUND, GONE, "completed", {}, 30).level == "caution"
-
-
-def test_a_standing_is_no_danger_if_its_trigger_fails_on_held_out_images():
-    assert judge_audit(FOUND, {}).level == "danger"
-    assert judge_audit(evidence(patch(9, success=0.2)), {}).level == "caution"
-
-
-def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
-    picture, doubtful = patch(9, space=Margin(LABELS)), patch(1.2)
-    levels = [
-        judge_audit(evidence(*f), {}).level for f in ([picture], [doubtful], [picture, doubtful])
-    ]
-    assert levels == ["caution", "caution", "danger"]
-
-
-def test_the_headline_has_the_cost_its_error_and_a_class_that_lost_more():
-    uneven = evidence(patch(0.5), wrong=range(2, 82, 4))
-    assert cost_of(evidence(), uneven) == pytest.approx((0.05, 0.0109, 2, 0.2), abs=1e-4)
-    verdict = judge(BLANK, uneven, "completed", {2: "cat"}, 1000)
-    assert "cost 5.0 ± 1.1 points of accuracy; class 2 (cat) lost 20." in verdict.headline
-    assert "keep the original" in verdict.advice
-    assert cost_of(evidence(), evidence(wrong=range(20))).worst_class is None
-
-
-def test_no_gain_is_claimed_while_classes_have_no_images():
-    before = evidence(patch(9), wrong=range(20), unseen=2)
-    headline = judge(before, gone(unseen=2), "completed", {}, 1000).headline
-    assert "gained" not in headline and "2 of 4 classes without images is unknown" in headline
-
-
-def test_the_two_kinds_of_caution_differ_in_label_and_advice():
-    doubtful = evidence(patch(1.2))
-    audits = [judge_audit(each, {}) for each in (BLANK, doubtful)]
-    cleanings = [judge(BLANK, each, "completed", {}, 1000) for each in (BLANK, doubtful)]
-    for blank, odd in (audits, cleanings):
-        assert blank.level == odd.level == "caution" and blank.advice != odd.advice
-        assert (blank.label, odd.label) == ("Nothing found", "Something stands out")
