@@ -26,6 +26,7 @@ from ibau_lightning.attacks.optimised import (
 from ibau_lightning.attacks.sig import Sig
 from ibau_lightning.attacks.source_specific import SourceSpecific
 from ibau_lightning.attacks.sticker import Sticker
+from ibau_lightning.attacks.transformation import Transformation
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.wanet import WaNet
 
@@ -50,6 +51,7 @@ __all__ = [
     "Smooth",
     "SourceSpecific",
     "Sticker",
+    "Transformation",
     "Trigger",
     "TrojanSquare",
     "TrojanWatermark",
