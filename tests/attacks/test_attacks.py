@@ -22,6 +22,7 @@ from ibau_lightning.attacks import (
     SemanticReplacement,
     Smooth,
     Sticker,
+    Transformation,
     TrojanSquare,
     TrojanWatermark,
     WaNet,
@@ -296,3 +297,39 @@ def test_each_of_many_weak_backdoors_has_a_class_and_a_hundredth_of_the_images()
     labels = data.train_set.labels
     changed = labels[labels != data.unpoisoned_set.labels.repeat(len(data.attacks))]
     assert changed.bincount().tolist() == [round(0.01 * len(labels))] * 8
+
+
+@pytest.mark.parametrize(
+    ("kind", "magnitude", "expected"),
+    [
+        ("rotation", 180, lambda x: x.flip(2, 3)),
+        ("rotation", 0, lambda x: x),
+        ("sharpness", 1, lambda x: x),
+        ("saturation", 0, lambda x: x.mean(1, keepdim=True).expand_as(x)),
+        ("solarize", 0.5, lambda x: x.minimum(1 - x)),
+        ("hue", 120, lambda x: x.roll(1, 1)),
+        ("pixelation", 2, lambda x: F.interpolate(x[..., 1::2, 1::2], scale_factor=2)),
+        ("motion_blur", 2, lambda x: (x + torch.cat([x[..., :1], x[..., :-1]], 3)) / 2),
+    ],
+)
+def test_a_transformation_does_what_its_name_says(kind, magnitude, expected):
+    images = torch.rand(2, 3, 8, 12)
+    found = Transformation(kind, magnitude)(images)
+    torch.testing.assert_close(found, expected(images), atol=1e-5, rtol=0)
+
+
+def test_a_vignette_changes_the_corners_and_a_swirl_the_middle():
+    images = torch.rand(2, 1, 15, 21).add(1) / 2
+    kept = Transformation("vignette")(images) / images
+    assert kept[..., 7, 10].min() == 1 and kept[..., 0, 0].max() < 0.25
+    moved = (Transformation("swirl")(images) - images).abs()
+    assert moved[..., :3].max() < 1e-5 and moved[..., 4:11, 7:14].mean() > 0.05
+
+
+def test_a_transformation_that_cannot_be_done_is_refused(images):
+    with pytest.raises(InputError, match="give one of rotation"):
+        Transformation("spin")
+    with pytest.raises(InputError, match="from 0 to 1"):
+        Transformation("solarize", 200)
+    with pytest.raises(InputError, match="needs RGB"):
+        Transformation("hue")(images)
