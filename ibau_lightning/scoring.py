@@ -1,5 +1,6 @@
 """Measures a classifier against known attacks. No defence imports this."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -22,10 +23,24 @@ def score(
     device: torch.device,
     answers: list[Tensor] | None = None,
 ) -> dict[str, float]:
-    """`acc`, and with attacks their mean `asr`, `asr_paper` and `ra`; with several, `asr_0` on.
+    """Measures clean accuracy, and each attack's success on the same images with its trigger.
 
-    Under DDP each rank gives its own share of the batches, and all get the whole result.
-    `answers` collects the classes that the clean images are given.
+    Under DDP, each rank gives its own share of the batches, and all ranks get the whole result.
+
+    Args:
+        network: A function from pixels to logits.
+        batches: Clean images in [0, 1], with their true labels.
+        attacks: The attacks to measure; there may be none.
+        num_classes: The number of the network's classes.
+        device: Where the network is.
+        answers: If given, the predictions for each clean batch are appended to it.
+
+    Returns:
+        `acc` as a fraction. With attacks, also the means of their `asr`, `asr_paper` and `ra`.
+        With several attacks, also the ASR of each as `asr_0`, `asr_1` and so on.
+
+    Raises:
+        InputError: If an attack applies to none of the images.
     """
     accuracy = CleanAccuracy().to(device)
     tallies: list[dict[str, Metric]] = [
@@ -37,10 +52,10 @@ def score(
         for _ in attacks
     ]
     for pixels, labels in batches:
-        answer = network(pixels.to(device)).argmax(1)
-        accuracy.update(answer, labels.to(device))
+        predictions = network(pixels.to(device)).argmax(1)
+        accuracy.update(predictions, labels.to(device))
         if answers is not None:
-            answers.append(answer)
+            answers.append(predictions)
         for attack, tally in zip(attacks, tallies, strict=True):
             chosen = attack.applies_to(labels)
             if chosen.any():
@@ -62,5 +77,5 @@ def score(
 
 
 def worst_asr(scores: Mapping[str, Any]) -> float:
-    """With several triggers, the mean would hide one that still works."""
-    return max(v for k, v in scores.items() if k == "asr" or k.removeprefix("asr_").isdigit())
+    """The highest ASR of any trigger. The mean of several would hide one that still works."""
+    return max(value for key, value in scores.items() if re.fullmatch(r"asr(_\d+)?", key))

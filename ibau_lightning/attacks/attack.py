@@ -1,17 +1,19 @@
 """An attack: a trigger, the label it should bring about, and the poisoning that teaches it."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ibau_lightning.attacks.trigger import Trigger
 from ibau_lightning.attacks.workshop import Workshop
-from ibau_lightning.data.images import Images
+from ibau_lightning.data.images import Images, Joined
 from ibau_lightning.errors import InputError, require_fraction, require_not_negative
 
 _CLEAN, _POISON, _COVER, _DECOY = range(4)
+# In `GroundTruth.triggers`: an untouched image, and a cover image or a decoy.
+CLEAN, ALTERED = -1, -2
 
 
 class Attack:
@@ -132,14 +134,53 @@ def _among(labels: Tensor, classes: Sequence[int] | None) -> Tensor:
     return torch.isin(labels, labels.new_tensor(classes))
 
 
-class _Poisoned(Images):
-    """Triggers images as they are read, by a plan that no worker or rank can change."""
+class GroundTruth(NamedTuple):
+    """What the attacker knows about each image of a training set. It is only for scoring.
+
+    Attributes:
+        triggers: The index of the attack that poisoned the image, or else `CLEAN` or `ALTERED`.
+        labels: The true labels.
+    """
+
+    triggers: Tensor
+    labels: Tensor
+
+
+class PoisonedImages(Images):
+    """One attack's training set, which knows its poisoned images as those of attack 0."""
+
+    truth: GroundTruth
+
+
+def ground_truth(images: Images, unpoisoned: Images) -> GroundTruth:
+    """The ground truth of a training set that joins one copy of `unpoisoned` for each attack."""
+    copies = images.parts if isinstance(images, Joined) and images is not unpoisoned else [images]
+    triggers, labels = [], []
+    for index, copy in enumerate(copies):
+        if copy is unpoisoned:
+            truth = GroundTruth(torch.full_like(copy.labels, CLEAN), copy.labels)
+        elif isinstance(copy, PoisonedImages):
+            truth = copy.truth
+        else:
+            raise InputError(
+                "An attack with its own `poison` method does not say which images it poisons: "
+                "give the defender source: train and a contamination rate instead."
+            )
+        triggers.append(truth.triggers.masked_fill(truth.triggers == 0, index))
+        labels.append(truth.labels)
+    return GroundTruth(torch.cat(triggers), torch.cat(labels))
+
+
+class _Poisoned(PoisonedImages):
+    """Adds triggers as images are read. Roles are fixed first, so all workers and ranks agree."""
 
     def __init__(
         self, clean: Images, trigger: Trigger, roles: Tensor, targets: Tensor, partners: Tensor
     ) -> None:
         self.clean, self.trigger, self.roles, self.partners = clean, trigger, roles, partners
         self.labels = torch.where(roles == _POISON, targets, clean.labels)
+        others = torch.where(roles == _CLEAN, CLEAN, ALTERED)
+        self.truth = GroundTruth(others.masked_fill(roles == _POISON, 0), clean.labels)
 
     def load(self, indices: Tensor) -> Tensor:
         images, roles = self.clean.load(indices), self.roles[indices]

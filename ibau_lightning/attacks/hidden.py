@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ibau_lightning.attacks.attack import Attack, poison_count
+from ibau_lightning.attacks.attack import CLEAN, Attack, GroundTruth, PoisonedImages, poison_count
 from ibau_lightning.attacks.fixed import ColourPatch
 from ibau_lightning.attacks.storage import State, load_trigger, made_once, stored_at
 from ibau_lightning.attacks.workshop import Workshop
@@ -132,12 +132,14 @@ class HiddenTrigger(Attack):
         return images
 
 
-class _FineTuningSet(Selection):
+class _FineTuningSet(Selection, PoisonedImages):
     """A selection whose first images are replaced by their poisons."""
 
     def __init__(self, whole: Images, indices: Tensor, poisons: Tensor) -> None:
         super().__init__(whole, indices)
         self.poisons = poisons
+        triggers = torch.where(torch.arange(len(indices)) < len(poisons), 0, CLEAN)
+        self.truth = GroundTruth(triggers, self.labels)
 
     def load(self, indices: Tensor) -> Tensor:
         images, replaced = super().load(indices), indices < len(self.poisons)

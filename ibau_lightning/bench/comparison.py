@@ -6,21 +6,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
 
+from ibau_lightning.bench.markdown import Markup, code, escaped, markdown
 from ibau_lightning.bench.plots import save_plot, tradeoff
-from ibau_lightning.bench.results import (
-    RESULTS_FORMAT,
-    Row,
-    by_cell,
-    markdown,
-    points_lost,
-    values_of,
-)
+from ibau_lightning.bench.published import has_published, paper_form
+from ibau_lightning.bench.results import RESULTS_FORMAT
+from ibau_lightning.bench.rows import Row, by_cell, points_lost, values_of
 from ibau_lightning.bench.sheets import records
-from ibau_lightning.errors import InputError, require_format
+from ibau_lightning.errors import InputError, printable, require_format
 from ibau_lightning.files import existing_file, write_text
 from ibau_lightning.scoring import worst_asr
 
-_NUMBERS = ("acc", "asr", "excess", "seconds", "plain_passes", "format_version")
+_NUMBERS = ("acc", "asr", "excess", "error_gap", "seconds", "plain_passes", "format_version")
 _CURED_ASR = 10
 _REMARKS = {"completed": "", "no_trigger_found": "none found"}
 
@@ -31,10 +27,17 @@ def table(results: str | Path | Sequence[str | Path], out: str | Path) -> str:
     Args:
         results: One or more results.csv files. Defences keep their order.
         out: The folder to write to.
+
+    Returns:
+        The Markdown. If the results have published figures, a second table shows them.
+
+    Raises:
+        InputError: If a file is missing, or is not a results.csv of `ibau bench`.
     """
     files = [results] if isinstance(results, str | Path) else results
     rows = [row for file in files for row in read_results(file)]
-    text, folder = comparison(rows), Path(out).expanduser()
+    text = comparison(rows) + (paper_form(rows) if has_published(rows) else "")
+    folder = Path(out).expanduser()
     write_text(folder / "comparison.md", text)
     save_plot(tradeoff(rows), folder / "comparison.png")
     return text
@@ -63,7 +66,7 @@ def comparison(rows: Sequence[Row]) -> str:
     cells = by_cell(rows)
     attacks, defences = (list(dict.fromkeys(names[part] for names in cells)) for part in (0, 1))
     victims = [[row for row in rows if row["attack"] == attack] for attack in attacks]
-    lines = [["points lost / ASR", *(f"`{name}`" for name in attacks), "cost", "note"]]
+    lines = [["points lost / ASR", *map(code, attacks), "cost", "note"]]
     starts = {"before: ACC / ASR": ("acc_before", "asr_before"), "honest ASR": ("asr_floor",)}
     for title, keys in starts.items():
         if any(line := [_percentages(runs, keys) for runs in victims]):
@@ -72,19 +75,19 @@ def comparison(rows: Sequence[Row]) -> str:
         runs = [row for row in rows if row["defense"] == name]
         notes = "; ".join(dict.fromkeys(run["note"] for run in runs if "note" in run))
         scores = [_scores(cells.get((attack, name), [])) for attack in attacks]
-        lines.append([f"`{name}`", *scores, _cost(runs), " ".join(notes.replace("|", "/").split())])
+        lines.append([code(name), *scores, _cost(runs), notes])
     return markdown(lines)
 
 
 def _number(text: str, column: str, where: str) -> float:
-    # A comma is a decimal one, unless it could also set off thousands.
+    # A comma is read as a decimal point, unless it could also separate thousands.
     plain = text if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) else text.replace(",", ".")
     try:
         if math.isfinite(number := float(plain)):
             return number
     except ValueError:
         pass
-    raise InputError(f"{where} has {column}={text!r}: write a plain number, or nothing.")
+    raise InputError(f"{where} has {printable(column)}={text!r}: write a plain number, or nothing.")
 
 
 def _percentages(runs: Sequence[Row], keys: Sequence[str]) -> str:
@@ -101,11 +104,11 @@ def _scores(runs: Sequence[Row]) -> str:
         scores.append(f"**{rate:.1f}**" if rate > _CURED_ASR else f"{rate:.1f}")
     outcomes = dict.fromkeys(run["outcome"] for run in runs)
     remarks = (_REMARKS.get(outcome, outcome.replace("_", " ")) for outcome in outcomes)
-    return ", ".join(filter(None, [" / ".join(scores), *remarks]))
+    return Markup(", ".join(filter(None, [" / ".join(scores), *map(escaped, remarks)])))
 
 
 def _cost(runs: Sequence[Row]) -> str:
-    """Plain passes hold from one machine to the next. Seconds are what is left without them."""
+    """The cost in plain passes, which compare across machines, or else in seconds."""
     if passes := values_of(runs, "plain_passes"):
         return f"{mean(passes):.1f} passes"
     seconds = values_of(runs, "seconds")

@@ -13,11 +13,12 @@ from ibau_lightning.files import existing_file, read_text
 BENCH_FORMAT = 1
 SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")
 _VICTIM_KEYS = ("files", "model", "data", "references", "attacks")
+_DEFENCE_KEYS = ("defender", "defenses", "published")
 
 
 def read_config(config: str | Path) -> dict[str, Any]:
     path = existing_file(config, "config")
-    known = ("format_version", "seeds", *SWITCHES, *_VICTIM_KEYS, "defenses")
+    known = ("format_version", "seeds", *SWITCHES, *_VICTIM_KEYS, *_DEFENCE_KEYS)
     content = section(read_yaml(path), str(path), known)
     require_format(content.get("format_version", 1), BENCH_FORMAT, str(path))
     return content
@@ -30,9 +31,12 @@ def read_yaml(path: Path) -> Any:
         line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
         problem = getattr(error, "problem", None) or first_line(error)
         raise InputError(f"{path}, line {line}, is not valid YAML: {problem}.") from error
+    except RecursionError as error:
+        raise InputError(f"{path} is nested too deeply to be a config: check the file.") from error
 
 
 def section(content: Any, where: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:
+    """Checks that `content` is a mapping, and that it has only `known` keys if those are given."""
     content = {} if content is None else content
     if not isinstance(content, dict):
         raise InputError(f"{where} is not a mapping: write it as key: value lines.")

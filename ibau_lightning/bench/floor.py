@@ -1,10 +1,14 @@
-"""Some triggers mislead any network. Only what ASR exceeds an honest network's is a backdoor."""
+"""A trigger's floor is its ASR on a clean (never-poisoned) model.
+
+Some triggers mislead any network, so only the excess of an ASR over its floor shows a backdoor.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ibau_lightning.bench.results import Row, kept
+from ibau_lightning.bench.results import kept
+from ibau_lightning.bench.rows import Row
 from ibau_lightning.bench.training import quiet_trainer, train_if_absent
 from ibau_lightning.bench.victims import Victim, data_spec, digest
 from ibau_lightning.callbacks.scores import measure
@@ -13,7 +17,7 @@ from ibau_lightning.modules.victim import VictimModule
 
 
 def floor(victim: Victim, weights: str, overrides: Mapping[str, Any], cells: Path) -> Row:
-    """The victim's triggers and scoring images, on its honest network. Empty without either."""
+    """Scores the victim's triggers on its clean model. It is empty if it lacks either of them."""
     honest, settings = victim.honest, {**victim.data, **overrides}
     if honest is None or not settings["attack"]:
         return {}
@@ -33,7 +37,7 @@ def floor(victim: Victim, weights: str, overrides: Mapping[str, Any], cells: Pat
 
 
 def excess(row: Row, floors: Row) -> Row:
-    """ASR less its floor: the mean over the triggers, each of several, and the worst."""
+    """ASR minus its floor, for the mean of the triggers, for each one, and for the worst."""
     if not floors:
         return {}
     found = {

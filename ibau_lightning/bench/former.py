@@ -4,7 +4,8 @@ import glob
 from pathlib import Path
 from typing import Any
 
-from ibau_lightning.bench.results import Row, read_cell
+from ibau_lightning.bench.results import read_cell
+from ibau_lightning.bench.rows import Row
 
 _IBAU_ARGUMENTS = (
     *("mean", "std", "rounds", "extra_rounds", "steps_per_round", "search", "ball", "loss"),

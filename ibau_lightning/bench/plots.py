@@ -1,4 +1,4 @@
-"""A benchmark's results as pictures."""
+"""A benchmark's results as plots."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,19 +10,22 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ibau_lightning.bench.results import points_lost
+from ibau_lightning.bench.rows import points_lost
+from ibau_lightning.errors import printable
 from ibau_lightning.files import atomic_path
 from ibau_lightning.scoring import worst_asr
 
 Run = Mapping[str, Any]
 _COLUMNS = 3
+_LONGEST_LABEL = 40
+PLOTS = ("results.png", "curves.png", "tradeoff.png")
 _SMALLEST_MARKER, _LARGEST_MARKER = 30, 350
 _LOSS_TICKS = (-10, -3, -1, 0, 1, 2, 3, 10, 30, 100)
 _ASR_TICKS = (0, 1, 2, 3, 10, 30, 100)
 
 
 def write_plots(out: Path, rows: Sequence[Run]) -> None:
-    for name, draw in (("results.png", grids), ("curves.png", curves), ("tradeoff.png", tradeoff)):
+    for name, draw in zip(PLOTS, (grids, curves, tradeoff), strict=True):
         save_plot(draw(rows), out / name)
 
 
@@ -54,8 +57,8 @@ def grids(rows: Sequence[Run]) -> Figure:
                 colour = "white" if image.norm(number) > 0.6 else "black"
                 axes.text(column, row, text, ha="center", va="center", color=colour, size=8)
         axes.set_title(title, loc="left")
-        axes.set_yticks(range(len(attacks)), attacks)
-        axes.set_xticks(range(len(defences)), defences, rotation=35, ha="right")
+        axes.set_yticks(range(len(attacks)), map(_label, attacks))
+        axes.set_xticks(range(len(defences)), map(_label, defences), rotation=35, ha="right")
     return figure
 
 
@@ -68,7 +71,7 @@ def curves(rows: Sequence[Run]) -> Figure:
     grid, legend = figure.add_gridspec(2 * lines, columns), {}
     for index, attack in enumerate(attacks):
         line, column = divmod(index, columns)
-        top = figure.add_subplot(grid[2 * line, column], title=attack, ylabel="ASR (%)")
+        top = figure.add_subplot(grid[2 * line, column], title=_label(attack), ylabel="ASR (%)")
         bottom = figure.add_subplot(
             grid[2 * line + 1, column], sharex=top, xlabel="seconds", ylabel="ACC (%)"
         )
@@ -79,13 +82,18 @@ def curves(rows: Sequence[Run]) -> Figure:
                     _draw(top, run, "asr", order)
                     legend[name] = _draw(bottom, run, "acc", order)
     if legend:
-        figure.legend(legend.values(), legend.keys(), loc="outside right upper", frameon=False)
+        figure.legend(
+            legend.values(), [*map(_label, legend)], loc="outside right upper", frameon=False
+        )
     return figure
 
 
 def tradeoff(rows: Sequence[Run]) -> Figure:
-    """ASR against accuracy lost, for each attack: best at the lower left, and when small."""
-    scored = [row for row in rows if "asr" in row]
+    """ASR against accuracy lost, for each attack. The lower left is best.
+
+    A marker's area shows the time that the defence took.
+    """
+    scored = [row for row in rows if "asr" in row and row["outcome"] != "failed"]
     attacks, defences = _names(scored, "attack"), _names(rows, "defense")
     columns = max(1, min(_COLUMNS, len(attacks)))
     lines = max(1, math.ceil(len(attacks) / columns))
@@ -93,10 +101,10 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
     longest = max([row["seconds"] for row in scored] + [1])
 
     def area(seconds: float) -> float:
-        return _SMALLEST_MARKER + _LARGEST_MARKER * seconds / longest
+        return _SMALLEST_MARKER + _LARGEST_MARKER * max(0, seconds) / longest
 
     for index, attack in enumerate(attacks, 1):
-        axes = figure.add_subplot(lines, columns, index, title=attack, ylim=(-0.7, 160))
+        axes = figure.add_subplot(lines, columns, index, title=_label(attack), ylim=(-0.7, 160))
         for order, name in enumerate(defences):
             if runs := _runs(scored, attack, name):
                 place = _mean(runs, points_lost), _mean(runs, _worst_percent)
@@ -114,11 +122,19 @@ def tradeoff(rows: Sequence[Run]) -> Figure:
         axes.grid(alpha=0.3)
     if attacks:
         for order, name in enumerate(defences):
-            axes.scatter([], [], 60, **_marker(order, name), label=name)
+            axes.scatter([], [], 60, **_marker(order, name), label=_label(name))
         for seconds in (longest / 30, longest):
             axes.scatter([], [], area(seconds), "none", edgecolors="grey", label=f"{seconds:.0f} s")
         figure.legend(loc="outside right upper", frameon=False, labelspacing=0.8)
     return figure
+
+
+def _label(name: str) -> str:
+    """`name` in a form that Matplotlib draws literally, and that leaves room for the plot."""
+    text = printable(name)
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    # Dollar signs would start a formula, and a legend leaves out labels with a leading underscore.
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def _marker(order: int, name: str) -> dict[str, Any]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ibau_lightning.errors import InputError
-from ibau_lightning.files import read_text
+from ibau_lightning.files import read_text, unescape_cell
 
 
 def records(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each row's line and filled cells, below the first line that names `column`."""
+    """Each row's line number and filled cells. The titles are the first line that has `column`."""
     lines = read_text(path).splitlines(keepends=True)
     for delimiter in ",;\t|":
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -27,6 +27,7 @@ def records(path: Path, column: str) -> Iterator[tuple[int, dict[str, str]]]:
                             f"any value with {delimiter!r} in it."
                         )
                     if any(row) and row != cells:
-                        yield line, {k: v for k, v in zip(titles, row, strict=False) if k and v}
+                        pairs = zip(titles, row, strict=False)
+                        yield line, {k: unescape_cell(v) for k, v in pairs if k and v}
                 return
     raise InputError(f"{path} has no column {column!r}: give its columns their titles.")

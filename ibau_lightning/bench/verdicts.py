@@ -1,8 +1,10 @@
 """What `audit` and `clean` would say in a benchmark's cell, beside the truth that they lack."""
 
-from ibau_lightning.bench.results import Row
+from ibau_lightning.bench.rows import Row
+from ibau_lightning.data.images import Images
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.evidence.verdict import Evidence, judge, judge_audit
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.modules.base import ClassifierModule
 from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.workflows.gathering import gather_evidence
@@ -14,9 +16,13 @@ _HELD_OUT = 200
 class Witness:
     """Examines a network now, and again once it has been cleaned. It never sees the trigger."""
 
-    def __init__(self, module: ClassifierModule, data: PoisonedDataModule, seed: int) -> None:
+    def __init__(
+        self, module: ClassifierModule, data: PoisonedDataModule, images: Images, seed: int
+    ) -> None:
         self._module, self._data, self._seed = module, data, seed
-        self._searched = Pool.gather(data.defender_set.batches())
+        with evaluating(module):
+            pool = Pool.gather(images.batches())
+            self._searched = pool.answered_by(lambda pixels: module(pixels.to(module.device)))
         self._scores = HeldOutScores(Pool.gather([next(data.scoring_set.batches(_HELD_OUT))]), [])
         self._before = self._evidence(None)
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.modules.victim import VictimModule
 
 _DEFAULT_MODEL = {"class_path": "ibau_lightning.models.SmallVGG"}
-_KEYS = ("model", "data", "weights", "train", "mean", "std", "split", "control", "honest", "from")
+_KEYS = ("model", "data", "weights", "train", "mean", "std", "control", "honest")
+# A borrowed victim shares its weights file, so it takes no key that changes how it is trained.
+_KEYS_BESIDE_FROM = ("from", "split", "defender")
 
 
 class _Network:
@@ -41,7 +43,8 @@ class Victim:
         control: A never-poisoned network's weights, to retune beside it.
         files: The public files that it names.
         needs: The victims whose weights it names, such as its parent, and that are trained first.
-        honest: The never-poisoned network whose ASR is its floor.
+        honest: The clean (never-poisoned) model whose ASR is its floor.
+        defender: Its changes to the config's `defender` section.
     """
 
     name: str
@@ -56,6 +59,7 @@ class Victim:
     files: tuple[PublicFile, ...] = ()
     needs: tuple["Victim", ...] = ()
     honest: "Victim | None" = None
+    defender: dict[str, Any] = field(default_factory=dict)
 
     def all_files(self) -> list[PublicFile]:
         others = [*self.needs, *filter(None, [self.honest])]
@@ -97,7 +101,8 @@ class Catalogue:
             lender = self._lender(name)
             victim = lender.victim(name) if lender else self._own(name, entry)
             split = None if entry.get("split") is None else str(entry["split"])
-            self._victims[name] = replace(victim, split=split)
+            defender = section(entry.get("defender"), f"{self._where(name)}.defender")
+            self._victims[name] = replace(victim, split=split, defender=defender)
             self._open.remove(name)
         return self._victims[name]
 
@@ -110,10 +115,11 @@ class Catalogue:
                 f"{self._path} has no victim {name!r}: give one of {', '.join(self._entries)}."
             )
         entry = self._entries[name]
-        # A borrowed victim shares its weights file, so nothing may change how it is trained.
-        return section(entry, self._where(name), ("from", "split") if "from" in entry else _KEYS)
+        known = _KEYS_BESIDE_FROM if "from" in entry else (*_KEYS, *_KEYS_BESIDE_FROM)
+        return section(entry, self._where(name), known)
 
     def _lender(self, name: str) -> "Catalogue | None":
+        """The other config that a victim's `from` key names."""
         if "from" not in (entry := self._entry(name)):
             return None
         if (file := str(entry["from"])) not in self._lenders:
@@ -163,10 +169,11 @@ class Catalogue:
             control=_path(entry.get("control", train.get("weights"))),
             files=files,
             needs=needs,
-            honest=self._honest(entry.get("honest"), data, where),
+            honest=self._clean_model(entry.get("honest"), data, where),
         )
 
-    def _honest(self, name: Any, data: Mapping[str, Any], where: str) -> Victim | None:
+    def _clean_model(self, name: Any, data: Mapping[str, Any], where: str) -> Victim | None:
+        """The clean model that a victim's `honest` key names."""
         if name is None:
             return None
         honest = None if str(name) in self._open else self.victim(str(name))
@@ -187,7 +194,7 @@ def _path(value: Any) -> Path | None:
 
 
 def _paths(settings: Any) -> Iterator[Path]:
-    """Every text among the settings, read as a path."""
+    """Every string in the settings, read as a path."""
     if isinstance(settings, str):
         yield Path(settings).expanduser()
     elif isinstance(settings, dict | list):

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ibau_lightning.bench.comparison import table
-from ibau_lightning.bench.results import splits, summary, verdict_rates
+from ibau_lightning.bench.results import overview
 from ibau_lightning.bench.runner import bench, fetch
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.errors import printable, printable_lines
@@ -38,7 +38,7 @@ def _judged(function: Callable[..., dict[str, Any]], options: list[str]) -> int:
 def _bench(options: list[str]) -> int:
     arguments = parse_options(bench, options)
     rows = bench(**arguments)
-    print(printable_lines(summary(rows) + splits(rows) + verdict_rates(rows)))
+    print(printable_lines(overview(rows)))
     for row in rows:
         if "error" in row:
             print(printable("{attack}, {defense}, seed {seed} failed: {error}".format(**row)))

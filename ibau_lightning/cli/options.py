@@ -21,6 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "std": {"type": list[float] | None},
     "defense_args": {"type": dict[str, Any] | None},
     "only": {"type": str, "nargs": "+"},
+    "defenses": {"type": str, "nargs": "+"},
     "results": {"type": str, "nargs": "+"},
     "overwrite": {"action": "store_true"},
 }

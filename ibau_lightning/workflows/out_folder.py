@@ -67,7 +67,7 @@ class OutFolder:
                     f"out={self.path} is inside the input {given}: give one outside it."
                 )
         with ExitStack() as stack:
-            stack.enter_context(_locked(self.path))
+            stack.enter_context(locked(self.path))
             self._record = RunRecord.read(self.path)
             earlier = [*self._record.owned()]
             self._require_room(earlier)
@@ -204,7 +204,7 @@ class Checkpoints(TorchCheckpointIO):
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """The system frees the lock if the process dies. Folders that stay empty are removed."""
     file = folder / PRIVATE / "lock"
     made = [file.parent, *(each for each in file.parent.parents if not each.exists())]

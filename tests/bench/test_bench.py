@@ -1,6 +1,7 @@
 import csv
 import re
 import shutil
+import signal
 import time
 from pathlib import Path
 
@@ -406,3 +407,34 @@ def test_results_that_a_spreadsheet_saved_give_the_same_table():
     Path("b.csv").write_text(saved.replace("12,5", "1,250"))
     with pytest.raises(InputError, match="line 4, has seconds='1,250'"):
         table("b.csv", "out")
+
+
+@pytest.mark.usefixtures("_no_plots")
+def test_defences_can_be_chosen_and_other_victims_are_left_untrained(files):
+    short = ONE_STEP["finetune"] | {"only": ["badnets"]}
+    command = write_plan(seeds=[0], defenses={"nad": {}, "finetune": short})
+    assert main([*command, "--defenses", "finetune"]) == 0
+    assert [(row["attack"], row["defense"]) for row in results()] == [("badnets", "finetune")]
+    assert not Path("out/victims").exists()
+    with pytest.raises(InputError, match="'ibau' is unknown: give some of finetune, nad"):
+        bench.bench("plan.yaml", "out", defenses=["ibau"])
+    with pytest.raises(InputError, match="None of the chosen defences runs on blend"):
+        bench.bench("plan.yaml", "out", ["blend"], ["finetune"])
+
+
+def test_a_folder_in_use_is_refused_and_an_interrupted_run_keeps_no_old_plot(files, monkeypatch):
+    def run(*_):
+        with pytest.raises(InputError, match="Another run is writing"):
+            bench.bench("plan.yaml", "out")
+        monkeypatch.setattr(bench, "_run", lambda *_: signal.raise_signal(signal.SIGTERM))
+        return {"outcome": "completed"}
+
+    monkeypatch.setattr(bench, "_run", run)
+    command = write_plan(attacks={"badnets": {"weights": "suspect.pt"}}, defenses=ONE_STEP)
+    Path("out").mkdir()
+    Path("out/results.png").write_text("the user's own")
+    assert main(command) == 2 and Path("out/results.png").exists()
+    Path("out/cells").mkdir()
+    assert main(command) == 128 + signal.SIGTERM
+    assert [row["outcome"] for row in results()] == ["completed"]
+    assert not Path("out/results.png").exists()
