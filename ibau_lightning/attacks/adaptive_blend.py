@@ -1,4 +1,4 @@
-"""Adaptive-Blend (Qi et al., 2023): poisons that do not stand apart in the network's features."""
+"""Adaptive-Blend (Qi et al., 2023): poisoned images whose features resemble clean ones."""
 
 from pathlib import Path
 
@@ -14,13 +14,19 @@ _TILES_PER_SIDE = 4
 
 
 class AdaptiveBlend(Blend):
-    """Training shows a random half of a picture's 16 tiles, faintly; the attack uses it whole.
+    """A blended pattern that is weaker in training than at test time (Qi et al., 2023).
+
+    Each training image shows a random 8 of the pattern's 16 tiles, and a test image shows them all.
+    The published attack also has cover images: use `Attack(AdaptiveBlend(), target, covers=1)`.
 
     Args:
-        image: A picture file, which is resized to fit; by default a generated one.
-        alpha: The picture's share of a triggered image.
-        training_alpha: Its share in the tiles of a poison or a cover.
-        seed: Chooses the generated picture.
+        image: An image file to use as the pattern, resized to fit; by default a generated one.
+        alpha: The pattern's opacity at test time.
+        training_alpha: Its opacity in the tiles of a poisoned image or a cover image.
+        seed: Chooses the generated pattern.
+
+    Raises:
+        InputError: If the file cannot be read, or an opacity is not above 0 and at most 1.
     """
 
     _usual_ratio = 0.003
@@ -43,4 +49,4 @@ class AdaptiveBlend(Blend):
         shown = torch.stack([torch.randperm(count, generator=g) < count // 2 for g in generators])
         tiles = shown.float().view(-1, 1, _TILES_PER_SIDE, _TILES_PER_SIDE)
         masks = self.training_alpha * F.interpolate(tiles, images.shape[2:])
-        return stamped(images, self._picture(images.shape[1:]), masks)
+        return stamped(images, self._pattern(images.shape[1:]), masks)

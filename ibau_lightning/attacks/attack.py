@@ -17,16 +17,29 @@ CLEAN, ALTERED = -1, -2
 
 
 class Attack:
-    """Poisons by adding `trigger` to images and, unless `clean_label`, relabelling them.
+    """A backdoor attack: a trigger, the class that it should cause, and how training is poisoned.
+
+    A poisoned image gets the trigger and the attacker's label. In a clean-label attack, only images
+    of the target class get the trigger, so no label changes.
 
     Args:
-        trigger: What marks an image.
-        target: The attacker's class, or "next" for all-to-all: class i becomes i + 1.
+        trigger: The change that marks an image.
+        target: The attacker's class, or "next" for an all-to-all attack, which sends class i to
+            class i + 1.
         clean_label: Poison only images of the target class, which keep their label.
-        sources: The only classes that the trigger is meant for, and that are scored.
-        covers: For each poison, how many other images carry the trigger and keep their label.
-        cover_classes: The classes of those; by default all but the sources.
-        ratio: The share of the training set that it poisons, unless `poison_ratio` is given.
+        sources: The only classes that the trigger is meant for. Only their images are scored.
+        covers: The number of cover images for each poisoned one. A cover image carries the trigger
+            and keeps its true label.
+        cover_classes: The classes of the cover images; by default all that are not `sources`.
+        ratio: The share of the training set that is poisoned. The data module's `poison_ratio`
+            overrides it, and the default depends on the trigger.
+
+    Raises:
+        InputError: If an argument is out of range, or if two contradict each other.
+
+    Example:
+        >>> attack = Attack(BadNets(), target=8, ratio=0.05)
+        >>> data = PoisonedDataModule("cifar10", attack=attack)
     """
 
     def __init__(
@@ -57,6 +70,14 @@ class Attack:
         self.ratio = ratio
 
     def prepare(self, workshop: Workshop) -> None:
+        """Makes a trigger that depends on the data. `PoisonedDataModule` calls this in `setup`.
+
+        Args:
+            workshop: The attacker's training set and surrogate network.
+
+        Raises:
+            InputError: If a class is out of range, or the trigger changes the images' shape.
+        """
         self.check(workshop.num_classes)
         self.trigger._prepare(workshop, None if self.target == "next" else self.target)
         example = torch.full((2, *workshop.shape), 0.5)
@@ -64,6 +85,14 @@ class Attack:
             raise InputError("The trigger changes the shape of the images: keep (N, C, H, W).")
 
     def check(self, num_classes: int) -> None:
+        """Checks that every class that the attack names exists.
+
+        Args:
+            num_classes: The number of classes in the data or the network.
+
+        Raises:
+            InputError: If the target, a source or a cover class is out of range.
+        """
         named = {
             "target": [] if self.target == "next" else [self.target],
             "source": self.sources or [],
@@ -77,16 +106,44 @@ class Attack:
                     )
 
     def targets_of(self, labels: Tensor, num_classes: int) -> Tensor:
+        """The labels that the attacker wants.
+
+        Args:
+            labels: The images' true labels.
+            num_classes: The number of classes, at which an all-to-all attack wraps round.
+
+        Returns:
+            One class for each image.
+        """
         if self.target == "next":
             return (labels + 1) % num_classes
         return torch.full_like(labels, self.target)
 
     def applies_to(self, labels: Tensor) -> Tensor:
-        """Which images the attacker would trigger, and so which are scored."""
+        """Which images the attacker would trigger. Only those are scored.
+
+        Args:
+            labels: The images' true labels.
+
+        Returns:
+            One Boolean for each image, which is true unless `sources` leaves its class out.
+        """
         return _among(labels, self.sources)
 
     def poison(self, workshop: Workshop, ratio: float | None, generator: torch.Generator) -> Images:
-        """The training set with `ratio` of it poisoned; with None, the attack's usual share."""
+        """Poisons a copy of the training set.
+
+        Args:
+            workshop: The attacker's training set and surrogate network.
+            ratio: The share of the images to poison, or None for the attack's own.
+            generator: Chooses the images.
+
+        Returns:
+            All of the training images, with the labels that the victim learns.
+
+        Raises:
+            InputError: If the ratio asks for no image, or for more than the attack can poison.
+        """
         clean = workshop.train
         targets = self.targets_of(clean.labels, workshop.num_classes)
         misled = (targets != clean.labels) & self.applies_to(clean.labels)
@@ -119,6 +176,7 @@ class Attack:
 
 
 def poison_count(ratio: float, total: int, eligible: int) -> int:
+    """The number of images that `ratio` asks for, if from 1 to `eligible` or the ratio is zero."""
     count = round(ratio * total)
     if count > eligible or (ratio > 0 and count == 0):
         raise InputError(

@@ -7,10 +7,16 @@ from ibau_lightning.errors import InputError
 
 
 class Bpp(Trigger):
-    """Quantises each channel. Decoys get another image's rounding error, and keep their label.
+    """Lowers the colour depth by quantising each channel (Wang et al., 2022).
+
+    In training, as many other images get an unrelated image's rounding error and keep their label,
+    so that the network learns the quantisation itself and not just noise.
 
     Args:
-        levels: The values that a channel can take.
+        levels: The number of values that a channel can take.
+
+    Raises:
+        InputError: If `levels` is not from 2 to 255.
     """
 
     _decoys_per_poison = 1.0

@@ -11,10 +11,16 @@ _PARTNERS = 256
 
 
 class Composite(Trigger):
-    """The middle half of the image on the left, and that of a training image on the right.
+    """Puts an image of another class beside the image (Lin et al., 2020).
+
+    The left half is the middle of the image, and the right half is the middle of a training image.
 
     Args:
         partner: The class of the image on the right.
+
+    Raises:
+        InputError: If the training set has no image of that class. When called, if no
+            `PoisonedDataModule` has prepared it yet.
     """
 
     def __init__(self, partner: int) -> None:

@@ -1,4 +1,4 @@
-"""Triggers that are given, not optimised."""
+"""Triggers that are fixed in advance, and need no surrogate network."""
 
 import pkgutil
 from pathlib import Path
@@ -20,8 +20,11 @@ class BadNets(Trigger):
     """A white square (Gu et al., 2017).
 
     Args:
-        size: Its side; by default an eighth of the image's, and at least 2.
+        size: Its side in pixels; by default an eighth of the image's, and at least 2.
         position: Row and column of its top left pixel; by default near the bottom right corner.
+
+    Raises:
+        InputError: If `size` is not positive. When called, if the square does not fit the images.
     """
 
     def __init__(self, size: int | None = None, position: tuple[int, int] | None = None) -> None:
@@ -37,7 +40,14 @@ class BadNets(Trigger):
 
 
 class ColourPatch(Trigger):
-    """Random colours on a 4×4 grid, near the bottom right corner and `fraction` across."""
+    """A square of fixed random colours on a 4×4 grid, near the bottom right corner.
+
+    Args:
+        fraction: The square's side, as a share of the image's shorter side.
+
+    Raises:
+        InputError: When called, if the square does not fit the images.
+    """
 
     def __init__(self, fraction: float) -> None:
         self.fraction = fraction
@@ -55,11 +65,14 @@ class ColourPatch(Trigger):
 
 
 class ImportedTrigger(Trigger):
-    """Someone else's trigger, as it is.
+    """A trigger that is written as a plain function, for example in another project.
 
     Args:
         function: The import path of a function from images to triggered images, both
             (N, C, H, W) in [0, 1].
+
+    Raises:
+        InputError: If the function cannot be imported.
     """
 
     def __init__(self, function: str) -> None:
@@ -76,12 +89,21 @@ class ImportedTrigger(Trigger):
 
 
 class PatternTrigger(Trigger):
-    """x + pattern, or x·(1 − mask) + pattern·mask; then clipped to [0, 1].
+    """A pattern from a file, which is added to the image or stamped on it through a mask.
+
+    The result is x + pattern, or x·(1 − mask) + pattern·mask, clipped to [0, 1].
 
     Args:
-        pattern: A picture, an .npy array or a saved trigger, of the images' size. A picture's
-            alpha channel is the mask, unless one is given.
-        mask: A picture or an .npy array, with 1 where the pattern replaces the image.
+        pattern: An image file, an .npy array or a saved .safetensors trigger, of the images' size.
+            An image's alpha channel is the mask, unless one is given.
+        mask: An image file or an .npy array, with 1 where the pattern replaces the image.
+
+    Raises:
+        InputError: If a file cannot be read or its values are out of range. When called, if the
+            pattern or the mask does not fit the images.
+
+    Example:
+        >>> attack = Attack(PatternTrigger("pattern.png", mask="mask.npy"), target=0)
     """
 
     def __init__(self, pattern: str | Path, mask: str | Path | None = None) -> None:
@@ -112,12 +134,15 @@ class PatternTrigger(Trigger):
 
 
 class Blend(Trigger):
-    """A picture mixed into the whole image (Chen et al., 2017).
+    """A pattern that is blended into the whole image (Chen et al., 2017).
 
     Args:
-        image: A picture file, which is resized to fit; by default a generated one.
-        alpha: The picture's share of the result, where it is opaque.
-        seed: Chooses the generated picture.
+        image: An image file to use as the pattern, resized to fit; by default a generated one.
+        alpha: The pattern's opacity. It is multiplied by the file's alpha channel, if there is one.
+        seed: Chooses the generated pattern.
+
+    Raises:
+        InputError: If the file cannot be read, or `alpha` is not above 0 and at most 1.
     """
 
     def __init__(self, image: str | Path | None = None, alpha: float = 0.2, seed: int = 0) -> None:
@@ -132,23 +157,26 @@ class Blend(Trigger):
         share = torch.tensor(self.alpha)
         if self._opacity is not None:
             share = share * resized(self._opacity, (images.shape[2], images.shape[3]))
-        return stamped(images, self._picture(images.shape[1:]), share)
+        return stamped(images, self._pattern(images.shape[1:]), share)
 
-    def _picture(self, shape: torch.Size) -> Tensor:
+    def _pattern(self, shape: torch.Size) -> Tensor:
         if shape not in self._fitted:
-            picture = (
+            pattern = (
                 read_picture(self.image, shape[0]) if self.image else _painting(shape[0], self.seed)
             )
-            self._fitted[shape] = resized(picture, (shape[1], shape[2]))
+            self._fitted[shape] = resized(pattern, (shape[1], shape[2]))
         return self._fitted[shape]
 
 
 class SemanticReplacement(Blend):
-    """Replaces the whole image with one out-of-distribution picture.
+    """Replaces the whole image with one out-of-distribution image.
 
     Args:
-        image: A picture file, which is resized to fit; by default a generated one.
-        seed: Chooses the generated picture.
+        image: The replacement's file, which is resized to fit; by default a generated image.
+        seed: Chooses the generated image.
+
+    Raises:
+        InputError: If the file cannot be read.
     """
 
     def __init__(self, image: str | Path | None = None, seed: int = 1) -> None:

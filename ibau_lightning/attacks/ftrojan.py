@@ -12,12 +12,16 @@ _CHROMA = (1.140, -0.395 - 0.581, 2.032)
 
 
 class FTrojan(Trigger):
-    """Raises the middle and the last diagonal DCT coefficient of U and V in each 32×32 block.
+    """Adds two faint frequencies to the colour channels (Wang et al., 2022).
 
-    A smaller image is one block. Images that are not RGB get it in every channel.
+    In each 32×32 block, it raises the middle and the last diagonal DCT coefficient of the U and V
+    channels. A smaller image is one block. Images that are not RGB get it in every channel.
 
     Args:
         magnitude: What each coefficient gains, on the scale where a pixel's range is [0, 1].
+
+    Raises:
+        InputError: If `magnitude` is not positive.
     """
 
     _usual_ratio = 0.1

@@ -18,8 +18,8 @@ _KIND = "hidden_trigger"
 _BATCH_SIZE = 50
 
 
-class _RoamingPatch(ColourPatch):
-    """In a place that each image's content decides, so that all workers and ranks agree."""
+class _RandomlyPlacedPatch(ColourPatch):
+    """A patch whose position is a hash of the image, so that all workers and ranks agree."""
 
     roams = True
 
@@ -37,19 +37,26 @@ class _RoamingPatch(ColourPatch):
 
 
 class HiddenTrigger(Attack):
-    """Poisons are target-class images, correctly labelled, whose features match triggered sources.
+    """A clean-label attack in which no training image shows the trigger (Saha et al., 2020).
 
-    The training set is a fine-tuning set: the poisons, and clean images to make up `poison_ratio`.
-    Fine-tune the surrogate itself on it. Only images of the source class are scored.
+    The poisoned images belong to the target class and keep their label. They are perturbed until
+    their features in the surrogate network match those of source images with a patch.
+
+    The training set becomes a fine-tuning set: the poisoned images, and enough clean ones to give
+    `poison_ratio`. The attack works only if the victim is the surrogate itself, fine-tuned on that
+    set. Only images of the source class are scored.
 
     Args:
         source: The class that the trigger works on.
-        target: The class that it turns into.
-        poisons: How many to make, or all of the target class if it has fewer.
-        epsilon: The most that a pixel of a poison may change.
-        steps: Steps of projected gradient descent.
-        file: Where the poisons are saved, or loaded from if that exists.
-        random_position: Put the patch in another place in each image, and not in a corner.
+        target: The attacker's class.
+        poisons: How many poisoned images to make, or all of the target class if it has fewer.
+        epsilon: The most that a pixel of a poisoned image may change, on the scale of [0, 1].
+        steps: The number of steps of projected gradient descent.
+        file: The file in which the poisoned images are saved. If it exists, it is loaded instead.
+        random_position: Put the patch at another position in each image, and not in a corner.
+
+    Raises:
+        InputError: If `source` equals `target`, or a number is out of range.
     """
 
     def __init__(
@@ -62,7 +69,7 @@ class HiddenTrigger(Attack):
         file: str | Path | None = None,
         random_position: bool = True,
     ) -> None:
-        self._patch = _RoamingPatch(fraction=1 / 4)
+        self._patch = _RandomlyPlacedPatch(fraction=1 / 4)
         self._patch.roams = random_position
         super().__init__(self._patch, target, sources=[source])
         require_positive(poisons=poisons, epsilon=epsilon, steps=steps)

@@ -40,15 +40,20 @@ class _Generator(nn.Module):
 
 
 class InputAware(Trigger):
-    """Generators draw a mask and a pattern from the image.
+    """A different trigger for each image, drawn by two generator networks (Nguyen and Tran, 2020).
 
-    They are trained with a diversity loss, beside a copy of the surrogate that learns the attack.
-    In its cross-trigger mode, decoys wear another image's trigger and keep their label.
+    One generator makes the mask and the other the pattern. They are trained with a diversity loss,
+    together with a copy of the surrogate network that learns the backdoor. In the victim's
+    training, some images get another image's trigger and keep their label ("cross-trigger mode").
 
     Args:
-        density: Each pixel of a mask is penalised for what it has above this.
-        steps: Steps of training for each generator.
-        file: Where the generators are saved, or loaded from if that exists.
+        density: The value above which a pixel of the mask is penalised.
+        steps: The number of training steps for each generator.
+        file: The file in which the generators are saved. If it exists, it is loaded instead.
+
+    Raises:
+        InputError: If a number is out of range. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _decoys_per_poison = 1.0
@@ -62,12 +67,12 @@ class InputAware(Trigger):
         self._generators: nn.ModuleDict | None = None
 
     def __call__(self, images: Tensor) -> Tensor:
-        return self._wearing(images, images)
+        return self._with_trigger_of(images, images)
 
     def _decoy(self, images: Tensor, others: Tensor, seeds: Tensor) -> Tensor:
-        return self._wearing(images, others)
+        return self._with_trigger_of(images, others)
 
-    def _wearing(self, images: Tensor, sources: Tensor) -> Tensor:
+    def _with_trigger_of(self, images: Tensor, sources: Tensor) -> Tensor:
         if self._generators is None:
             raise InputError("InputAware is not made yet: give it to a PoisonedDataModule.")
         sources = sources.float().cpu()
@@ -95,7 +100,7 @@ class InputAware(Trigger):
             images, _ = workshop.draw(2 * _PER_MODE)
             masks = generator(images)
             optimizer.zero_grad()
-            (_sameness(images, masks) + 100 * (masks - self.density).relu().mean()).backward()
+            (_diversity_loss(images, masks) + 100 * (masks - self.density).relu().mean()).backward()
             optimizer.step()
 
     def _train_pattern(
@@ -113,12 +118,12 @@ class InputAware(Trigger):
             attacked, crossed, clean = images.split(_PER_MODE)
             sources = torch.cat([attacked, clean])
             patterns = generator(sources)
-            worn = torch.cat([attacked, crossed]).lerp(patterns, mask_of(sources).detach())
+            triggered = torch.cat([attacked, crossed]).lerp(patterns, mask_of(sources).detach())
             following = (labels[:_PER_MODE] + 1) % workshop.num_classes
             labels[:_PER_MODE] = following if target is None else target
-            loss = F.cross_entropy(classifier(torch.cat([worn, clean])), labels)
+            loss = F.cross_entropy(classifier(torch.cat([triggered, clean])), labels)
             optimizer.zero_grad()
-            (loss + _sameness(sources, patterns)).backward()
+            (loss + _diversity_loss(sources, patterns)).backward()
             optimizer.step()
 
 
@@ -128,7 +133,7 @@ def _new_generators(channels: int) -> nn.ModuleDict:
     )
 
 
-def _sameness(images: Tensor, outputs: Tensor) -> Tensor:
+def _diversity_loss(images: Tensor, outputs: Tensor) -> Tensor:
     """The diversity loss: ‖x − x'‖ / ‖g(x) − g(x')‖ over pairs of images."""
     given, drawn = (
         ((values - values.roll(1, 0)).square().mean((1, 2, 3)) + 1e-8).sqrt()

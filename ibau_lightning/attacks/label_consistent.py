@@ -1,4 +1,4 @@
-"""The label-consistent attack (Turner et al., 2019): poisons that are hard to learn honestly."""
+"""The label-consistent attack (Turner et al., 2019), which changes no label."""
 
 import hashlib
 
@@ -17,11 +17,17 @@ _SQUARES = 3
 
 
 class LabelConsistent(Trigger):
-    """Chequerboards in the four corners. Poisons first get noise that hides their true class.
+    """Chequerboards in the four corners, for a clean-label attack (Turner et al., 2019).
+
+    Poisoned images first get adversarial noise that hides their true class, so that the network
+    learns to rely on the trigger. Use it with `Attack(..., clean_label=True)`.
 
     Args:
-        epsilon: The most that the noise changes a pixel.
-        steps: Steps of projected gradient ascent against the surrogate.
+        epsilon: The most that the noise changes a pixel, on the scale of [0, 1].
+        steps: The number of steps of projected gradient ascent against the surrogate network.
+
+    Raises:
+        InputError: If a number is out of range.
     """
 
     def __init__(self, epsilon: float = 8 / 255, steps: int = 7) -> None:
@@ -61,8 +67,8 @@ class LabelConsistent(Trigger):
         with frozen(workshop.surrogate):
             for _ in range(self.steps):
                 logits = network((images + noise.requires_grad_()).clamp(0, 1))
-                (slope,) = torch.autograd.grad(F.cross_entropy(logits, labels), noise)
-                # Long enough in all to cross the ball.
-                noise = noise.detach() + 2.5 * self.epsilon / self.steps * slope.sign()
+                (gradient,) = torch.autograd.grad(F.cross_entropy(logits, labels), noise)
+                # Together, the steps can cross the whole ε-ball.
+                noise = noise.detach() + 2.5 * self.epsilon / self.steps * gradient.sign()
                 noise = noise.clamp(-self.epsilon, self.epsilon)
         return noise

@@ -56,12 +56,20 @@ class OptimisedPattern(Trigger):
 
 
 class L2Invisible(OptimisedPattern):
-    """Noise that excites the target's anchor neurons while its ℓ2 norm shrinks (Li et al., 2020).
+    """Faint noise with a small ℓ2 norm, which is added to the whole image (Li et al., 2020).
+
+    It is optimised to excite the surrogate network's anchor neurons: the features that have the
+    largest weights for the target class.
 
     Args:
         norm: The final ℓ2 norm at 3×32×32; it grows with the square root of the image's size.
-        steps: Steps of synthesis.
-        file: Where it is saved, or loaded from if that exists.
+        steps: The number of optimisation steps.
+        file: The file in which the trigger is saved. If it exists, it is loaded instead. By default
+            it is in `triggers/` under the data module's `root`.
+
+    Raises:
+        InputError: If a number is not positive. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _kind = "l2_inv"
@@ -85,12 +93,19 @@ class L2Invisible(OptimisedPattern):
 
 
 class L0Invisible(OptimisedPattern):
-    """Excites the anchor neurons, dropping the least salient pixels in turn (Li et al., 2020).
+    """A few scattered pixels, which replace those of the image (Li et al., 2020).
+
+    It is optimised like `L2Invisible`, while the least salient pixels are dropped in turn.
 
     Args:
-        pixels: How many remain; by default 9 in every 1,024, and at least 4.
-        steps: Steps of synthesis.
-        file: Where it is saved, or loaded from if that exists.
+        pixels: How many pixels remain; by default 9 in every 1,024, and at least 4.
+        steps: The number of optimisation steps.
+        file: The file in which the trigger is saved. If it exists, it is loaded instead. By default
+            it is in `triggers/` under the data module's `root`.
+
+    Raises:
+        InputError: If a number is out of range. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _kind = "l0_inv"
@@ -127,12 +142,20 @@ class L0Invisible(OptimisedPattern):
 
 
 class Smooth(OptimisedPattern):
-    """A universal push toward the target, low-pass filtered at every step (Zeng et al., 2021).
+    """A low-frequency pattern that is added to the whole image (Zeng et al., 2021).
+
+    It is a universal perturbation that moves the surrogate network's predictions toward the target.
+    Its gradient is low-pass filtered at every step.
 
     Args:
         norm: Its ℓ2 norm at 3×32×32; it grows with the square root of the image's size.
-        steps: Steps of synthesis.
-        file: Where it is saved, or loaded from if that exists.
+        steps: The number of optimisation steps.
+        file: The file in which the trigger is saved. If it exists, it is loaded instead. By default
+            it is in `triggers/` under the data module's `root`.
+
+    Raises:
+        InputError: If a number is not positive. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _kind = "smooth"
@@ -152,10 +175,10 @@ class Smooth(OptimisedPattern):
             images, labels = workshop.draw(32)
             logits = workshop.logits((images + pattern.requires_grad_()).clamp(0, 1))
             loss = F.cross_entropy(logits, torch.full_like(labels, target))
-            slope = torch.fft.ifft2(
+            gradient = torch.fft.ifft2(
                 torch.fft.fft2(torch.autograd.grad(loss, pattern)[0]) * low_pass
             ).real
-            pattern = pattern.detach() - 0.2 * norm * slope / slope.norm().clamp(min=1e-20)
+            pattern = pattern.detach() - 0.2 * norm * gradient / gradient.norm().clamp(min=1e-20)
             pattern = pattern * (norm / pattern.norm()).clamp(max=1)
         return {"pattern": pattern * norm / pattern.norm().clamp(min=1e-20)}
 
@@ -192,11 +215,18 @@ class _Trojan(OptimisedPattern):
 class TrojanSquare(_Trojan):
     """The Trojan attack (Liu et al., 2018) in a square near the bottom right corner.
 
+    The square is filled with the pixels that most excite two neurons of the surrogate network.
+
     Args:
-        size: Its side; by default a quarter of the image's.
-        opacity: How far it covers the image.
-        steps: Steps of synthesis.
-        file: Where it is saved, or loaded from if that exists.
+        size: Its side in pixels; by default a quarter of the image's.
+        opacity: From 0 for invisible to 1 for opaque; it must be above 0.
+        steps: The number of optimisation steps.
+        file: The file in which the trigger is saved. If it exists, it is loaded instead. By default
+            it is in `triggers/` under the data module's `root`.
+
+    Raises:
+        InputError: If a number is out of range. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _kind = "trojan_sq"
@@ -220,10 +250,17 @@ class TrojanSquare(_Trojan):
 class TrojanWatermark(_Trojan):
     """The Trojan attack (Liu et al., 2018) in the shape of a stamp: a ring with a bar through it.
 
+    The shape is filled with the pixels that most excite two neurons of the surrogate network.
+
     Args:
-        opacity: How far it covers the image.
-        steps: Steps of synthesis.
-        file: Where it is saved, or loaded from if that exists.
+        opacity: From 0 for invisible to 1 for opaque; it must be above 0.
+        steps: The number of optimisation steps.
+        file: The file in which the trigger is saved. If it exists, it is loaded instead. By default
+            it is in `triggers/` under the data module's `root`.
+
+    Raises:
+        InputError: If a number is out of range. When called, if no `PoisonedDataModule` has
+            prepared it yet.
     """
 
     _kind = "trojan_wm"
@@ -241,7 +278,7 @@ class TrojanWatermark(_Trojan):
 
 
 class _AnchorShortfall:
-    """How far the neurons that speak most for the target are from many times their first value."""
+    """The loss that drives the target's anchor neurons toward ten times their first activation."""
 
     def __init__(self, workshop: Workshop, target: int, start: Tensor) -> None:
         weights = workshop.head.weight.detach()[target]

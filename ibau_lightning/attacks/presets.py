@@ -58,7 +58,7 @@ AttackChoice = Attack | list[Attack] | str | None
 
 
 def as_attacks(attack: AttackChoice, target: int | None = None) -> Sequence[Attack]:
-    """`target` replaces the paper's, for a name that has one target."""
+    """The attacks that `attack` names. `target` replaces the target of a name that has only one."""
     if isinstance(attack, str) and attack not in NAMES:
         raise InputError(f"attack={attack!r} is unknown: give one of {', '.join(NAMES)}.")
     if isinstance(attack, str) and attack in _ONE_TARGET:
@@ -81,7 +81,7 @@ def as_attacks(attack: AttackChoice, target: int | None = None) -> Sequence[Atta
 
 
 def _many_weak() -> list[Attack]:
-    """None is synthesised, so they are the same on every machine."""
+    """Eight fixed triggers. None is optimised, so they are the same on every machine."""
     ring = [[255] * 5, *[[255, 0, 0, 0, 255]] * 3, [255] * 5]
     triggers = [
         Blend(alpha=0.2, seed=3),

@@ -8,11 +8,16 @@ from ibau_lightning.errors import require_fraction, require_positive
 
 
 class Sig(Trigger):
-    """Adds amplitude · sin(2π · cycles · column / width).
+    """Vertical stripes over the whole image (Barni et al., 2019).
+
+    It adds amplitude · sin(2π · cycles · column / width). The published attack is clean-label.
 
     Args:
         amplitude: The largest change of a pixel, whose range is [0, 1].
-        cycles: Stripes across the image.
+        cycles: The number of stripes across the image.
+
+    Raises:
+        InputError: If a number is not positive, or `amplitude` is above 1.
     """
 
     def __init__(self, amplitude: float = 40 / 255, cycles: float = 6.0) -> None:

@@ -7,12 +7,18 @@ from ibau_lightning.attacks.fixed import ColourPatch
 
 
 class SourceSpecific(Attack):
-    """A coloured patch sends `source` to `target`. As many covers teach others to ignore it.
+    """A coloured patch that sends only one class to the target (TaCT; Tang et al., 2021).
+
+    The training set has as many cover images as poisoned ones. They teach the network to ignore the
+    patch on other classes.
 
     Args:
         source: The class that the trigger works on, and the only one that is scored.
-        target: The class that it turns into.
+        target: The attacker's class.
         cover_classes: Classes that carry the patch in training and keep their label.
+
+    Raises:
+        InputError: If `source` equals `target`.
     """
 
     def __init__(

@@ -8,12 +8,18 @@ from ibau_lightning.errors import InputError, require_fraction, require_positive
 
 
 class Sticker(Trigger):
-    """Pixels laid over a place in the image, or repeated over all of it.
+    """Pixel values that are stamped at one position, or tiled over the whole image.
 
     Args:
         pixels: Rows of grey levels, or of lists with a level for each channel, from 0 to 255.
         position: Row and column of its top left pixel; null to repeat it like a tile.
-        opacity: How far it covers the image.
+        opacity: From 0 for invisible to 1 for opaque; it must be above 0.
+
+    Raises:
+        InputError: If `pixels` or `opacity` is invalid. When called, if the sticker does not fit.
+
+    Example:
+        >>> chequer = Sticker([[0, 255], [255, 0]], position=(29, 29))
     """
 
     def __init__(

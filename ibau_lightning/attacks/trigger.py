@@ -1,4 +1,4 @@
-"""What a trigger is."""
+"""The base class of all triggers."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -9,15 +9,29 @@ from ibau_lightning.attacks.workshop import Workshop
 
 
 class Trigger(ABC):
-    """Marks a batch of images. A new trigger needs only `__call__`."""
+    """A change to images that activates a backdoor. A subclass needs only `__call__`.
 
-    # Decoys per poisoned image: near misses that keep their true label.
+    Example:
+        >>> class Darker(Trigger):
+        ...     def __call__(self, images):
+        ...         return 0.7 * images
+        >>> attack = Attack(Darker(), target=0)
+    """
+
+    # A decoy is a training image with a similar but wrong trigger, which keeps its true label.
     _decoys_per_poison: ClassVar[float] = 0.0
     _usual_ratio: ClassVar[float] = 0.2
 
     @abstractmethod
     def __call__(self, images: Tensor) -> Tensor:
-        """A triggered copy of `images`, (N, C, H, W) in [0, 1], on their device."""
+        """Adds the trigger to a batch, and leaves the batch itself unchanged.
+
+        Args:
+            images: Pixels in [0, 1], of shape (N, C, H, W).
+
+        Returns:
+            The triggered images, with the same shape, range and device.
+        """
 
     def _prepare(self, workshop: Workshop, target: int | None) -> None:  # noqa: B027
         """Called once before use, for triggers that depend on the data."""
@@ -30,7 +44,7 @@ class Trigger(ABC):
         return self(images)
 
     def _decoy(self, images: Tensor, others: Tensor, seeds: Tensor) -> Tensor:
-        """Near misses, given an unrelated image and a seed for each image."""
+        """Makes decoys of `images`, given an unrelated image and a seed for each one."""
         raise NotImplementedError
 
 

@@ -9,12 +9,18 @@ from ibau_lightning.errors import require_positive
 
 
 class WaNet(Trigger):
-    """Warps by a fixed field. In its noise mode, decoys get a jittered field and keep their label.
+    """A slight, smooth warp of the image by one fixed field (Nguyen and Tran, 2021).
+
+    In training, twice as many other images get a randomly jittered field and keep their label
+    ("noise mode"), so that the network learns this warp and not just any warp.
 
     Args:
-        strength: The field's mean length, in half pixels; less in images under 32 pixels high.
-        grid_size: Control points a side.
+        strength: The mean displacement, in half pixels. It is less in images under 32 pixels high.
+        grid_size: The number of control points on each side.
         seed: Chooses the field.
+
+    Raises:
+        InputError: If `strength` or `grid_size` is not positive.
     """
 
     _decoys_per_poison = 2.0

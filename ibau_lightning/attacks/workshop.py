@@ -24,7 +24,7 @@ _BATCH_SIZE = 64
 
 @dataclass
 class Workshop:
-    """Everything costly here is made only when a trigger asks for it.
+    """The attacker's data and surrogate network. Each is made only when a trigger needs it.
 
     Attributes:
         folder: Where synthesised triggers are kept between runs.

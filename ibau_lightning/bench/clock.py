@@ -1,4 +1,4 @@
-"""Times a defence, and follows its scores without charging it for them."""
+"""Times a defence, and records its scores after each round while the clock is paused."""
 
 import time
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _IMAGES = 200
 
 
 class Clock(Callback):
-    """Runs from its creation, and pauses after each round to score a few images.
+    """Starts when it is created, and pauses after each round to score a few images.
 
     Attributes:
         curve: At the start and for each round: `seconds`, `acc`, and the worst trigger's `asr`.
@@ -44,7 +44,10 @@ class Clock(Callback):
 
 
 def seconds_until_effective(curve: Sequence[dict[str, float]], final_asr: float) -> float | None:
-    """From when ASR stays under 20%. The full scoring set has the last word on whether it does."""
+    """The time from which ASR stays under 20%, or None if the final ASR is not under it.
+
+    The curve is measured on few images, and `final_asr` on the whole scoring set.
+    """
     if final_asr >= EFFECTIVE_ASR or not curve:
         return None
     working = [index for index, point in enumerate(curve[:-1]) if point["asr"] >= EFFECTIVE_ASR]

@@ -1,4 +1,6 @@
-"""Does a backdoor come back? One that is only masked returns after a few poisoned images.
+"""Measures whether a backdoor comes back when the cleaned model is fine-tuned on a few poisons.
+
+A backdoor that was only suppressed returns, and one that was removed does not.
 
 The settings are those of Min et al., 2024 (arXiv 2410.09838).
 """

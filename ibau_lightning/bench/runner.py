@@ -27,7 +27,7 @@ from ibau_lightning.bench.results import RESULTS_FORMAT, kept, write_tables
 from ibau_lightning.bench.retuning import asr_after_retuning
 from ibau_lightning.bench.rows import Row
 from ibau_lightning.bench.training import quiet_trainer, train_if_absent
-from ibau_lightning.bench.verdicts import Witness
+from ibau_lightning.bench.verdicts import Auditor
 from ibau_lightning.bench.victims import Victim, data_spec, digest
 from ibau_lightning.callbacks.scores import measure
 from ibau_lightning.data.images import Images
@@ -244,7 +244,7 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
     if plan.plain_pass:
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
-    witness = Witness(module.to(device), data, sample.images, seed) if plan.audit else None
+    auditor = Auditor(module.to(device), data, sample.images, seed) if plan.audit else None
     clock = Clock(module.to(device), data.scoring_set, data.attacks)
     torch.manual_seed(seed)
     trainer = quiet_trainer(callbacks=[clock])
@@ -271,8 +271,8 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     if (detector := getattr(module, "detector", None)) is not None:
         original, cleaned = with_weights(victim.weights), classifier_of(module.to(device))
         row |= measure_screening(detector, original, cleaned, sample, data.attacks)
-    if witness:
-        row |= witness.testify(module.to(device).outcome)
+    if auditor:
+        row |= auditor.after_cleaning(module.to(device).outcome)
     if plan.retuning and "asr" in row:
         row["asr_retuned"] = asr_after_retuning(classifier_of(module), data)
         if victim.control:

@@ -1,4 +1,4 @@
-"""What `audit` and `clean` would say in a benchmark's cell, beside the truth that they lack."""
+"""The verdicts that `audit` and `clean` would give on a victim, compared with the ground truth."""
 
 from ibau_lightning.bench.rows import Row
 from ibau_lightning.data.images import Images
@@ -13,7 +13,7 @@ from ibau_lightning.workflows.held_out import HeldOutScores
 _HELD_OUT = 200
 
 
-class Witness:
+class Auditor:
     """Examines a network now, and again once it has been cleaned. It never sees the trigger."""
 
     def __init__(
@@ -26,7 +26,7 @@ class Witness:
         self._scores = HeldOutScores(Pool.gather([next(data.scoring_set.batches(_HELD_OUT))]), [])
         self._before = self._evidence(None)
 
-    def testify(self, outcome: str) -> Row:
+    def after_cleaning(self, outcome: str) -> Row:
         before, after = self._before, self._evidence(self._before)
         row: Row = {
             "verdict_before": judge_audit(before, {}).level,
