@@ -1,4 +1,4 @@
-"""Searches a network for backdoors, and tries what it finds on held-out images."""
+"""Runs trigger inversion on a network, and tests what it finds on held-out images."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,9 +10,9 @@ from torch import Tensor
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.errors import InputError
-from ibau_lightning.evidence.aftermath import around
-from ibau_lightning.evidence.contest import JUDGING_IMAGES, Contest
 from ibau_lightning.evidence.findings import Examination, Finding
+from ibau_lightning.evidence.inversion import JUDGING_IMAGES, ClassInversion
+from ibau_lightning.evidence.nearby import search_nearby
 from ibau_lightning.evidence.shortlist import shortlist
 from ibau_lightning.evidence.trial import Trial
 from ibau_lightning.evidence.widest_margin import Margin
@@ -28,7 +28,7 @@ from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
 
 _STEPS = 28
-# Ascents in each space, and the most that one class gets.
+# For each effort, the number of ascents in each space, and the most that one class gets.
 _WORK: dict[Effort, tuple[int, int]] = {"quick": (10, 1), "standard": (48, 2), "thorough": (192, 4)}
 _TRIED = 4
 # For the progress bar: the cost of a pass without gradients, and all that is not an ascent.
@@ -47,7 +47,18 @@ def examine(
     effort: Effort = "standard",
     own_spaces: Sequence[Space] = (),
 ) -> Examination:
-    """`advance` is told of each share of the work. `earlier` must have had the same spaces."""
+    """Search a network for triggers.
+
+    Args:
+        plain: The network, which is left unchanged.
+        searched: The images that the triggers are optimised on.
+        held_out: The images that they are tested on.
+        seed: Decides every random choice.
+        earlier: After a cleaning, the examination of the original, with the same spaces.
+        advance: Called with each share of the work as it is done.
+        effort: How many ascents to make.
+        own_spaces: Spaces to search beside the usual ones.
+    """
     require_effort(effort)
     wanted = _with_the_usual(own_spaces)
     with widened(plain.network), evaluating(plain.network), frozen(plain.network):
@@ -72,30 +83,30 @@ def examine(
             classes = shortlist(problem, count)
 
         suspects = [f for f in earlier.findings if f.suspicion >= 1] if earlier else []
-        leader = next((found for found in suspects if found.space.keeps_label), None)
-        findings, yardsticks = [], []
+        top = next((found for found in suspects if found.space.keeps_label), None)
+        findings, spreads = [], []
         for index, space in enumerate(ascended):
-            contest = Contest(problem, space, classes, repeats, _STEPS)
-            if leader and leader.space.name == space.name:
-                contest.resume(leader, _STEPS)
-            rated, usual = contest.results(earlier.yardsticks[index] if earlier else None)
+            inversion = ClassInversion(problem, space, classes, repeats, _STEPS)
+            if top and top.space.name == space.name:
+                inversion.resume(top, _STEPS)
+            rated, usual = inversion.results(earlier.spreads[index] if earlier else None)
             findings += rated
-            yardsticks.append(usual)
-        # After cleaning, a picture accuses no new class.
+            spreads.append(usual)
+        # After cleaning, a whole-image finding may not accuse a new class.
         if suspects or not earlier:
-            pictures = _pictures(problem, [*spaces, Margin(classes)])
+            whole = _whole_images(problem, [*spaces, Margin(classes)])
             named = {found.target for found in suspects}
-            findings += [found for found in pictures if found.target in named or not earlier]
+            findings += [found for found in whole if found.target in named or not earlier]
 
         tried, findings = Trial(network, held_out), _best(findings)
-        for _ in range(2):  # A trial can lower a finding, and so bring up another.
+        for _ in range(2):  # A test can lower a finding's rank, and so bring up another.
             leading = [f if f.examples is not None else tried(f) for f in findings[:_TRIED]]
             findings = _best([*leading, *findings[_TRIED:]])
         replayed = [*map(tried, earlier.findings[:_TRIED])] if earlier else []
-        nearby = [*map(tried, around(problem, leader, _STEPS))] if leader else []
+        nearby = [*map(tried, search_nearby(problem, top, _STEPS))] if top else []
         network.finish()
     unseen = num_classes - len(searched.labels.unique())
-    return Examination(num_classes, findings, replayed, nearby, yardsticks, unseen, effort)
+    return Examination(num_classes, findings, replayed, nearby, spreads, unseen, effort)
 
 
 def _with_the_usual(own: Sequence[Space]) -> list[Space]:
@@ -133,20 +144,20 @@ def _work(effort: Effort, pixels: Tensor, num_classes: int, again: bool) -> tupl
     return classes, min(affordable(repeats, pixels), ascents // classes)
 
 
-def _pictures(problem: Problem, spaces: Iterable[Space]) -> list[Finding]:
+def _whole_images(problem: Problem, spaces: Iterable[Space]) -> list[Finding]:
     findings = []
     for space in spaces:
-        if isinstance(space, ImageSpace) and (leads := space.find(problem, _STEPS)):
+        if isinstance(space, ImageSpace) and (candidates := space.find(problem, _STEPS)):
             columns = (
-                leads.targets,
-                leads.sources,
-                leads.anomaly_scores,
-                space.prominence(leads.anomaly_scores),
+                candidates.targets,
+                candidates.sources,
+                candidates.anomaly_scores,
+                space.prominence(candidates.anomaly_scores),
             )
-            rows = zip(leads.deltas, *(column.tolist() for column in columns), strict=True)
+            rows = zip(candidates.deltas, *(column.tolist() for column in columns), strict=True)
             findings += [
-                Finding(space, target, source, standing, delta, prominence)
-                for delta, target, source, standing, prominence in rows
+                Finding(space, target, source, anomaly_score, delta, prominence)
+                for delta, target, source, anomaly_score, prominence in rows
             ]
     return findings
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import printable
-from ibau_lightning.evidence.outliers import Yardstick
+from ibau_lightning.evidence.outliers import RobustSpread
 from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED
 from ibau_lightning.search.space import ImageSpace, Space
 
@@ -21,19 +21,21 @@ class Finding:
     """The best δ of one space for one target.
 
     Attributes:
-        standing: How far it gets, as a multiple of what other classes' δ do; for a splice or an
-            imprint, the probability of its target.
-        prominence: How far that lies outside the other classes' spread.
-        size: Of an added δ, √(‖δ‖₁‖δ‖₂) once it is scaled to reach the decision boundary.
-        success: The share of images that it sends to its target; held-out ones if it was tried.
-        harm: If it was tried, the accuracy that it takes away, wherever the answers go.
-        examples: If it was tried, a few of the images, and below them the same under δ.
+        source: The only class whose images it works on, or `ANY_CLASS`.
+        anomaly_score: How far it moves the log odds, as a multiple of what other classes' δ do.
+            For a splice or an imprint, it is the probability of the target.
+        prominence: How far it lies outside the other classes' spread, where 1 is the most that a
+            class without a backdoor usually reaches.
+        size: For an added δ, √(‖δ‖₁‖δ‖₂) once it is scaled to reach the decision boundary.
+        success: The share of images that it sends to its target; held-out ones if it was tested.
+        harm: If it was tested, the accuracy that it takes away, whichever classes the images get.
+        examples: If it was tested, a few of the images, and below them the same images under δ.
     """
 
     space: Space
     target: int
     source: int
-    standing: float
+    anomaly_score: float
     delta: Tensor
     prominence: float
     size: float | None = None
@@ -43,9 +45,9 @@ class Finding:
 
     @property
     def suspicion(self) -> float:
-        """From 1 it is doubtful. An honest class can be easy to near, but a trigger also works."""
-        picture = isinstance(self.space, ImageSpace)
-        return self.prominence * (1 if picture else self.success or 0)
+        """From 1 it is doubtful. Success counts, since any class can be easy to approach."""
+        whole_image = isinstance(self.space, ImageSpace)
+        return self.prominence * (1 if whole_image else self.success or 0)
 
     def describe(self, names: Mapping[int, str]) -> str:
         kind = self.space.description or f"a change in the space {self.space.name!r}"
@@ -61,7 +63,7 @@ class Finding:
         return {
             "space": self.space.name,
             "target": self.target,
-            "standing": round(self.standing, 3),
+            "standing": round(self.anomaly_score, 3),
             "suspicion": rounded_suspicion(self.suspicion, 3),
             "success": self.success and round(self.success, 3),
             "harm": self.harm and round(self.harm, 3),
@@ -70,26 +72,27 @@ class Finding:
 
 @dataclass(frozen=True)
 class Examination:
-    """All findings, the most suspicious first. The first few have been tried.
+    """The results of trigger inversion on one network.
 
     Attributes:
-        replayed: The findings that an earlier examination tried, with their success now.
-        nearby: What fresh ascents reach around the earlier leader, toward its target and any.
-        yardsticks: What is usual in each space that was ascended, in their order.
-        unseen_classes: How many classes have no image among those searched on.
+        findings: The most suspicious first. The first few have been tested on held-out images.
+        replayed: The findings that an earlier examination tested, with their success now.
+        nearby: What new ascents reach near the earlier top finding, toward its target and any.
+        spreads: The classes' usual gain and spread in each space that was ascended, in order.
+        unseen_classes: How many classes have no image among those that the search had.
     """
 
     num_classes: int
     findings: list[Finding]
     replayed: list[Finding]
     nearby: list[Finding]
-    yardsticks: list[Yardstick] = field(default_factory=list)
+    spreads: list[RobustSpread] = field(default_factory=list)
     unseen_classes: int = 0
     effort: Effort = "standard"
 
     @property
     def classes(self) -> list[int]:
-        """Those that had an ascent of their own, the most suspicious first."""
+        """The classes that had an ascent of their own, the most suspicious first."""
         ascended = (f.target for f in self.findings if not isinstance(f.space, ImageSpace))
         return [target for target in dict.fromkeys(ascended) if target != UNTARGETED]
 

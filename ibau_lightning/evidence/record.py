@@ -90,9 +90,10 @@ class Evidence:
         examined, classes = self.examination, range(self.examination.num_classes)
         hits = self.labels[self.correct].bincount(minlength=len(classes)).tolist()
         sizes: dict[int, float] = {}
-        standings: dict[str, dict[str, float]] = {}
+        anomaly_scores: dict[str, dict[str, float]] = {}
         for found in reversed(examined.findings):
-            standings.setdefault(found.space.name, {})[str(found.target)] = round(found.standing, 3)
+            by_target = anomaly_scores.setdefault(found.space.name, {})
+            by_target[str(found.target)] = round(found.anomaly_score, 3)
             if found.size is not None:
                 sizes[found.target] = min(round(found.size, 3), sizes.get(found.target, math.inf))
         largest, smallest = max(sizes.values(), default=0.0), min(sizes.values(), default=0.0)
@@ -109,7 +110,7 @@ class Evidence:
             "evidence": self.strength,
             "suspicion": rounded_suspicion(self.suspicion.score, 3),
             "searched_classes": sorted(examined.classes),
-            "standings": standings,
+            "standings": anomaly_scores,
             "tried": [f.as_json() for f in examined.findings if f.examples is not None],
             # A suspicion compares classes on one network, and a replay is compared with nothing.
             "replayed": [found.as_json() | {"suspicion": 0.0} for found in examined.replayed],

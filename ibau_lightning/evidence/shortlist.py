@@ -1,7 +1,7 @@
 """Picks the classes that get an ascent, when there are too many for all.
 
-One pass rates every class at once, and a backdoor's target answers even to random stand-ins for
-its trigger.
+One forward pass rates every class at once, and a backdoor's target responds even to random noise
+that only resembles its trigger.
 """
 
 import torch
@@ -13,14 +13,15 @@ from ibau_lightning.search.ascent import IMAGES_PER_PASS
 
 IMAGES = 128
 _CELLS = (32, 16)
-# As a share of the image's side, and of the range of a pixel.
+# The side of the strong noise's window, as a share of the image's side.
 _WINDOW = 0.25
+# The strength of the faint noise, as a share of a pixel's range.
 _FAINT = 0.04
 
 
 @torch.no_grad()
 def shortlist(problem: Problem, count: int) -> Tensor:
-    """The `count` classes that rise most under noise: glaring in a window, or faint all over."""
+    """The `count` classes that rise most under noise: strong in a window, or faint all over."""
     if count >= problem.num_classes:
         return torch.arange(problem.num_classes, device=problem.generator.device)
     parts = [_rises(problem, part) for part in problem.draw(IMAGES)[0].split(IMAGES_PER_PASS)]
@@ -32,13 +33,13 @@ def shortlist(problem: Problem, count: int) -> Tensor:
 
 
 def _rises(problem: Problem, pixels: Tensor) -> Tensor:
-    """(kinds of noise, images, classes), less what a mere fading of the answer explains."""
+    """The logits' rise by (kind of noise, image, class), less what lost confidence explains."""
     noise = _noise(problem, pixels)
     changes = (0, noise * _windows(problem, pixels), noise * _FAINT)
     logits = torch.stack([problem.network((pixels + change).clamp(0, 1)) for change in changes])
     logits = logits - logits.mean(2, keepdim=True)
-    answer = F.normalize(logits[0], dim=1)
-    return logits[1:] - answer * (logits[1:] * answer).sum(2, keepdim=True)
+    direction = F.normalize(logits[0], dim=1)
+    return logits[1:] - direction * (logits[1:] * direction).sum(2, keepdim=True)
 
 
 def _noise(problem: Problem, like: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Which classes the findings accuse, and how firmly."""
+"""Decides which classes trigger inversion accuses, and how firmly."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -7,11 +7,14 @@ from ibau_lightning.evidence.findings import Finding
 from ibau_lightning.minimax.problem import UNTARGETED
 
 Strength = Literal["none", "doubtful", "strong"]
+# From this suspicion, a trigger is strong evidence by itself.
 STRONG = 1.5
+# From this suspicion, a whole-image finding confirms a doubtful trigger for the same class.
 _CONFIRMING = 0.6
-# Another class can borrow a backdoor's trigger, so a far weaker finding there is only its echo.
-_ECHO = 0.4
-# A δ that fails on most held-out images is no working trigger, however it stands.
+# Another class's δ can reuse a backdoor's trigger, so a finding must reach this share of the
+# highest suspicion in its space.
+_LEAST_SHARE = 0.4
+# A δ that fails on most held-out images is no working trigger, however far it stands out.
 WORKING = 0.5
 
 
@@ -40,10 +43,10 @@ class Suspicion(NamedTuple):
 def suspicion_of(findings: Sequence[Finding]) -> Suspicion:
     ranked = sorted(findings, key=lambda found: -found.suspicion)
     highest = {found.space.name: found.suspicion for found in reversed(ranked)}
-    accused = [f for f in ranked if f.suspicion >= max(1, _ECHO * highest[f.space.name])]
-    pictured = {f.target for f in ranked if f.space.hides_image and f.suspicion >= _CONFIRMING}
+    accused = [f for f in ranked if f.suspicion >= max(1, _LEAST_SHARE * highest[f.space.name])]
+    confirmed = {f.target for f in ranked if f.space.hides_image and f.suspicion >= _CONFIRMING}
     # Two statistics that fail in different ways are strong together.
-    strong = any(is_strong(f) or (is_trigger(f) and f.target in pictured) for f in accused)
+    strong = any(is_strong(f) or (is_trigger(f) and f.target in confirmed) for f in accused)
     score = max(highest.values(), default=0.0)
     return Suspicion("strong" if strong else "doubtful" if accused else "none", accused, score)
 
@@ -55,5 +58,5 @@ def is_trigger(found: Finding) -> bool:
 
 
 def is_strong(found: Finding) -> bool:
-    """Halves of two road signs can honestly make a third, so δ must also leave the label alone."""
+    """δ must also keep the true class, since halves of two road signs can truly make a third."""
     return is_trigger(found) and found.space.keeps_label and found.suspicion >= STRONG

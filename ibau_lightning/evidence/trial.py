@@ -1,4 +1,4 @@
-"""Tries a finding on images that neither the search nor the cleaning has seen."""
+"""Tests a finding on images that neither the search nor the cleaning has seen."""
 
 from dataclasses import replace
 
@@ -16,10 +16,12 @@ _EXAMPLES = 4
 
 
 class Trial:
+    """Called with a finding, it returns a copy with held-out `success`, `harm` and `examples`."""
+
     def __init__(self, network: Network, held_out: Pool) -> None:
         self._network = network
         self._pixels, self._labels = held_out.pixels(slice(IMAGES)), held_out.labels[:IMAGES]
-        self._right = self._answers(self._pixels) == self._labels
+        self._right = self._predictions(self._pixels) == self._labels
 
     @torch.no_grad()
     def __call__(self, found: Finding) -> Finding:
@@ -29,14 +31,14 @@ class Trial:
             return replace(found, harm=None, examples=None)
         pixels, labels = self._pixels[eligible], self._labels[eligible]
         changed = found.space.act(pixels, found.delta.to(pixels).expand_as(pixels))
-        answers = self._answers(changed)
-        hits = answers != labels if found.target == UNTARGETED else answers == found.target
-        harm = self._right[eligible].float().mean() - (answers == labels).float().mean()
+        predictions = self._predictions(changed)
+        hits = predictions != labels if found.target == UNTARGETED else predictions == found.target
+        harm = self._right[eligible].float().mean() - (predictions == labels).float().mean()
         examples = torch.stack([pixels[:_EXAMPLES], changed[:_EXAMPLES]]).cpu()
         return replace(
             found, success=float(hits.float().mean()), harm=float(harm), examples=examples
         )
 
     @torch.no_grad()
-    def _answers(self, pixels: Tensor) -> Tensor:
+    def _predictions(self, pixels: Tensor) -> Tensor:
         return torch.cat([self._network(part).argmax(1) for part in pixels.split(IMAGES_PER_PASS)])

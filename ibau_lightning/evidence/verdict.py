@@ -105,7 +105,7 @@ def judge_scan(
         "danger",
         "Triggered images found",
         headline.replace("may", "probably"),
-        f"{_flagged(summary, names)} The model responds to it, so it is probably backdoored.",
+        f"{_flagged(summary, names)} The model relies on that, so it is probably backdoored.",
         "Look at the images in the report. Do not train on those that scan.csv marks as flagged, "
         "and run `ibau clean` before you deploy the model.",
     )
@@ -174,7 +174,7 @@ def _remains(before: Evidence, after: Evidence, names: Mapping[int, str]) -> Ver
         targets = after.screened_targets or summary.targets
         counts = [summary.confirmation(target) for target in targets]
         found = (
-            f"The cleaned model still gives {sum(each.still_on_target for each in counts):,} of "
+            f"The cleaned model still sends {sum(each.still_on_target for each in counts):,} of "
             f"{sum(each.images for each in counts):,} held-out triggered images to "
             f"{class_list(targets, names)}."
         )
@@ -232,8 +232,8 @@ def _removal(before: Evidence, after: Evidence, names: Mapping[int, str], images
     if before.screening and before.screened_targets:
         held_out = before.screening.confirmation()
         proof = (
-            f"Of {held_out.images:,} triggered images that cleaning never saw, the original model "
-            f"gave all to the target, and the cleaned model gives {held_out.still_on_target:,}."
+            f"The original model sent {held_out.images:,} held-out triggered images to the target, "
+            f"and the cleaned model sends {held_out.still_on_target or 'none'} of them there."
         )
     several = f"Backdoors into {len(before.targets)} classes were found, and no longer work."
     return Verdict(

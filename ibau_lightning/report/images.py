@@ -11,14 +11,18 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional as F
 
-from ibau_lightning.callbacks.pictures import displayable
-
 _LONGEST_SIDE = 640
 
 
+def full_contrast(change: Tensor) -> Tensor:
+    """A signed change on mid grey, stretched until its largest value is black or white."""
+    return (change / change.abs().max().clamp(min=1e-12) + 1) / 2
+
+
 def image_url(image: Tensor) -> str:
-    """A (C, H, W) image in [0, 1]."""
-    pixels = (displayable(image) * 255).round().byte().permute(1, 2, 0)
+    """A (C, H, W) image in [0, 1], as its first three channels or else its first."""
+    channels = image[[0, 1, 2] if len(image) >= 3 else [0, 0, 0]].float().cpu()
+    pixels = (channels.clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
     drawn, file = Image.fromarray(pixels.numpy()), io.BytesIO()
     drawn.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
     drawn.save(file, format="png")
@@ -48,7 +52,7 @@ def plot_url(
     if "acc" in lines:
         axes.set_ylim(-0.03, 1.03)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    else:
+    elif axes.dataLim.height > 100:
         axes.set_yscale("symlog", linthresh=1)
     axes.legend(frameon=False, fontsize=9)
     file = io.BytesIO()

@@ -89,7 +89,7 @@ def _budget_note(before: Evidence, after: Evidence, allowed: float) -> str:
         note = f"Some classes have no images, so {budget} cannot be checked."
     else:
         note = f"There are too few held-out images to tell whether the cost is within {budget}."
-    return f"{note} A point is one percentage point, and ± gives the standard error."
+    return f"{note} Points are percentage points, and ± gives the standard error."
 
 
 def _input_notes(settings: Mapping[str, Any]) -> Iterator[str]:
@@ -106,9 +106,9 @@ def _trigger_notes(
         first = saved[0]
         target = first["target"] if first["target"] >= 0 else "next"
         yield (
-            "Each suspicious pattern that the search found is saved in triggers/. To measure one "
-            f"on a model, give `ibau clean` the options `--trigger {first['file']} --target "
-            f"{target}`, with the path of this report's folder before the file's."
+            "The suspicious patterns that the search found are saved in the output folder, OUT. "
+            f"To measure how well one works, run `ibau clean` with `--trigger OUT/{first['file']} "
+            f"--target {target}`."
         )
     unsaved = (each for each in triggers if not each["file"])
     if kinds := [f"{each['space']} for {class_name(each['target'], names)}" for each in unsaved]:

@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 import torch
 
-from ibau_lightning.callbacks.pictures import visible
 from ibau_lightning.errors import printable
 from ibau_lightning.evidence.cost import points
 from ibau_lightning.evidence.doubts import Retest, retests
@@ -17,7 +16,7 @@ from ibau_lightning.evidence.record import Evidence
 from ibau_lightning.evidence.screened import ScreeningSummary
 from ibau_lightning.evidence.suspicion import STRONG, is_strong
 from ibau_lightning.evidence.verdict import NOTHING_FOUND
-from ibau_lightning.report.images import grid_url, image_url, plot_url
+from ibau_lightning.report.images import full_contrast, grid_url, image_url, plot_url
 from ibau_lightning.report.table import rows_of
 
 # With more classes than this, only the most suspicious are listed, and the rest are folded away.
@@ -119,7 +118,7 @@ def _galleries(summary: ScreeningSummary) -> list[dict[str, Any]]:
             gallery[kind] = {index: image_url(image) for index, image in examples}
         if len(flagged := [*summary.examples(accused.target, "flagged").values()]) > 2:
             mean = torch.stack(flagged).mean(0)
-            gallery["average"] = len(flagged), image_url(visible(mean - mean.mean()))
+            gallery["average"] = len(flagged), image_url(full_contrast(mean - mean.mean()))
         galleries.append(gallery)
     return galleries
 
@@ -142,13 +141,21 @@ def _found_cards(evidence: Evidence, names: Mapping[int, str]) -> list[dict[str,
 
 def _retest_card(test: Retest, measure: str, names: Mapping[int, str]) -> dict[str, Any]:
     found = test.finding
-    origin = "Found before cleaning, and tested again" if test.earlier else "Sought afresh"
+    origin = (
+        "Found before cleaning, and tested again"
+        if test.earlier
+        else "From a new search near the earlier trigger"
+    )
     text = f"{origin}: {found.describe(names)}, and takes {points(max(0, found.harm or 0))}"
     rating, reason = "good", "that is too little to suggest a backdoor"
     if test.doubtful:
         rating, reason = "doubtful", "that is enough to put the removal in doubt"
     elif test.superseded:
-        rating, reason = "neutral", "the real triggered images above are the better test"
+        rating = "neutral"
+        reason = (
+            "a change that is tailored to a model can mislead it without any backdoor, so the "
+            "real triggered images are the better test"
+        )
     return _card(found, f"{text} of {measure}.", rating, reason)
 
 
@@ -156,9 +163,9 @@ def _card(found: Finding, text: str, rating: str, reason: str) -> dict[str, Any]
     assert found.examples is not None
     alone = found.delta.cpu()
     if found.space.additive:
-        alone = visible(alone)
+        alone = full_contrast(alone)
     elif found.space.keeps_label:
-        alone = visible(found.examples[1, 0] - found.examples[0, 0])
+        alone = full_contrast(found.examples[1, 0] - found.examples[0, 0])
     return {
         "text": text[0].upper() + text[1:],
         "rating": rating,
@@ -180,7 +187,7 @@ def _suspicions(evidence: Evidence) -> dict[int, float]:
 def _plots(rounds: Sequence[Mapping[str, float]], measure: str) -> dict[str, str]:
     panels = {
         "Held-out images": {"acc": measure, "asr": "ASR", "ra": "RA"},
-        "Losses": {"outer_loss": "outer (the weights')", "inner_loss": "inner (the search's)"},
+        "Losses": {"outer_loss": "outer: unlearning", "inner_loss": "inner: trigger search"},
         "Norms": {
             "delta_norm": "perturbation",
             "direct_norm": "direct gradient",

@@ -102,14 +102,16 @@ def _known_trigger(report: Report, moments: list[Report]) -> Iterator[Row]:
     if "asr" not in (last := moments[-1]):
         return
     several, live = "asr_1" in last, worst_asr(last) > LIVE_ASR
-    limit = f"{'above' if live else 'at most'} {LIVE_ASR:.0%}"
+    limit = f"{'above' if live else 'of at most'} {LIVE_ASR:.0%}"
     yield Row(
         "Attack success rate (ASR)",
         "The share of images with the known trigger that get the attacker's class."
         + " It is the mean over the triggers." * several,
         [f"{each['asr']:.1%}" for each in moments],
         "bad" if live else "good",
-        f"the worst trigger's is {limit}" if several else f"it is {limit}",
+        f"the worst trigger has a rate {limit}"
+        if several
+        else f"a rate {limit} counts as {'a live' if live else 'no'} backdoor",
     )
     harmful = last["acc"] - last["ra"] > LIVE_HARM
     yield Row(
@@ -117,7 +119,8 @@ def _known_trigger(report: Report, moments: list[Report]) -> Iterator[Row]:
         "The share of images with the known trigger that keep their own class.",
         [f"{each['ra']:.1%}" for each in moments],
         "doubtful" if harmful else "good",
-        f"the trigger takes {'more than' if harmful else 'at most'} {100 * LIVE_HARM:.0f} points",
+        f"it is {'more than' if harmful else 'at most'} {100 * LIVE_HARM:.0f} points below the "
+        "figure without the trigger",
     )
 
 
@@ -141,7 +144,7 @@ def _removal(report: Report, names: Mapping[int, str]) -> Iterator[Row]:
     cases = {class_name(each["target"], names): each for each in removal["classes"]}
     # The overall status is the stricter one, so it takes the place of a sole class's own.
     cases["their targets, in all" if len(cases) > 1 else next(iter(cases))] = removal
-    meaning = "Of held-out images, which cleaning never saw. A few may truly belong there."
+    meaning = "These are held out, so cleaning never saw them. A few may truly be of that class."
     for place, (name, case) in enumerate(cases.items()):
         values = [f"{case[key]:,} of {case['images']:,}" for key in ("images", "still_on_target")]
         measure = f"Triggered images sent to {name}"
@@ -170,11 +173,16 @@ def _inversion(moments: list[Report]) -> Iterator[Row]:
 
 def _targets(moments: list[Report], names: Mapping[int, str]) -> Row:
     last = moments[-1]
-    rating: Rating = "doubtful" if last.get("evidence") == "doubtful" else "bad"
+    rating: Rating = "bad"
+    reason = "the model probably has a backdoor"
+    if not last["suspected_targets"]:
+        rating, reason = "good", "no class is suspected"
+    elif last.get("evidence") == "doubtful":
+        rating, reason = "doubtful", "the model may have a backdoor"
     return Row(
         "Suspected targets",
         "The classes to which a trigger seems to send images.",
         [class_list(each["suspected_targets"], names) or "none" for each in moments],
-        rating if last["suspected_targets"] else "good",
-        "the model may have a backdoor" if last["suspected_targets"] else "no class is suspected",
+        rating,
+        reason,
     )

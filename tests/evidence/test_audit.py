@@ -12,10 +12,10 @@ from ibau_lightning import InputError, audit, clean
 from ibau_lightning.attacks import BadNets
 from ibau_lightning.cli.main import main
 from ibau_lightning.data.pool import Pool
-from ibau_lightning.evidence.aftermath import around
-from ibau_lightning.evidence.contest import Contest
 from ibau_lightning.evidence.examination import examine
-from ibau_lightning.evidence.outliers import Yardstick
+from ibau_lightning.evidence.inversion import ClassInversion
+from ibau_lightning.evidence.nearby import search_nearby
+from ibau_lightning.evidence.outliers import RobustSpread
 from ibau_lightning.evidence.shortlist import shortlist
 from ibau_lightning.evidence.trial import Trial
 from ibau_lightning.evidence.widest_margin import Margin
@@ -39,7 +39,7 @@ def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
     assert "of held-out images to class 8" in Path("out/report.html").read_text(encoding="utf-8")
 
 
-def test_an_honest_model_is_not_accused_and_not_called_clean(never_poisoned, clean_bytes):
+def test_a_clean_model_is_not_accused_and_not_called_clean(never_poisoned, clean_bytes):
     report = audit(never_poisoned, data=loader(*clean_bytes), **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("caution", [])
     assert report["verdict"]["label"] == "Nothing found" and 0 < report["suspicion"] < 1
@@ -104,24 +104,24 @@ def test_the_widest_margin_singles_out_an_outsized_class(clean_bytes):
     margin = Margin(torch.arange(10))
     assert margin.prominence(margin.find(problem, 10).anomaly_scores).max() < 1
     network[1].weight.data[6] *= 8
-    leads = margin.find(problem, 10)
-    assert leads.targets[margin.prominence(leads.anomaly_scores) > 1].tolist() == [6]
+    candidates = margin.find(problem, 10)
+    assert candidates.targets[margin.prominence(candidates.anomaly_scores) > 1].tolist() == [6]
 
 
 def test_a_class_stands_out_by_the_spread_of_the_others():
     def prominence(others):
         values = torch.tensor([3.0, *others])
-        return Yardstick.of(values, len(values), 0.25).deviations(values)[0] / 3
+        return RobustSpread.of(values, len(values), 0.25).deviations(values)[0] / 3
 
     assert prominence([0.9, 1, 1, 1, 1.1]) > 2 and prominence([0, 0.2, 1, 1.8, 2]) < 1
 
 
 def test_a_class_does_not_stand_out_because_cleaning_hardened_the_others(victim, clean_bytes):
     problem = problem_for(victim.eval(), clean_bytes[0] / 255, clean_bytes[1])
-    contest = Contest(problem, Patch().fitted(problem), torch.arange(10), 1, 14)
-    findings, usual = contest.results(None)
+    inversion = ClassInversion(problem, Patch().fitted(problem), torch.arange(10), 1, 14)
+    findings, usual = inversion.results(None)
     assert findings[8].suspicion > 1
-    assert contest.results(Yardstick(usual.middle + 50, usual.spread))[0][8].suspicion == 0
+    assert inversion.results(RobustSpread(usual.middle + 50, usual.spread))[0][8].suspicion == 0
 
 
 def test_a_trial_counts_answers_that_are_ruined_toward_another_class(victim, clean_bytes):
@@ -147,7 +147,7 @@ def test_a_fresh_search_finds_the_bolder_trigger_that_cleaning_left():
     found.delta[0, -2:, -2:] = torch.tensor([0.5, -0.5])
     trial = Trial(problem.network, problem.clean)
     assert trial(found).harm == 0
-    assert max(trial(each).harm for each in around(problem, found, 5)) == 1
+    assert max(trial(each).harm for each in search_nearby(problem, found, 5)) == 1
 
 
 def test_noise_puts_the_target_on_the_shortlist(victim, clean_bytes):

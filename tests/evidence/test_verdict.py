@@ -49,16 +49,14 @@ def test_an_unfinished_run_and_one_on_few_images_are_not_fair():
     assert judge(FOUND, GONE, "completed", {}, 30).level == "caution"
 
 
-def test_a_standing_is_no_danger_if_its_trigger_fails_on_held_out_images():
+def test_a_high_score_is_no_danger_if_its_trigger_fails_on_held_out_images():
     assert judge_audit(FOUND, {}).level == "danger"
     assert judge_audit(evidence(patch(9, success=0.2)), {}).level == "caution"
 
 
-def test_a_picture_is_no_danger_alone_but_confirms_a_doubtful_trigger():
-    picture, doubtful = patch(9, space=Margin(LABELS)), patch(1.2)
-    levels = [
-        judge_audit(evidence(*f), {}).level for f in ([picture], [doubtful], [picture, doubtful])
-    ]
+def test_a_whole_image_is_no_danger_alone_but_confirms_a_doubtful_trigger():
+    whole, doubtful = patch(9, space=Margin(LABELS)), patch(1.2)
+    levels = [judge_audit(evidence(*f), {}).level for f in ([whole], [doubtful], [whole, doubtful])]
     assert levels == ["caution", "caution", "danger"]
 
 

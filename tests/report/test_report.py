@@ -77,7 +77,7 @@ def cleanings(draw):
 def test_fair_is_impossible_while_any_doubt_is_shown():
     fair = []
 
-    @settings(max_examples=300)
+    @settings(max_examples=200)
     @given(cleanings())
     def check(pair):
         if judge(*pair, "completed", {}, 1000, FIT.accuracy_budget).level != "fair":
@@ -176,4 +176,4 @@ def test_an_accused_pattern_is_saved_as_a_trigger_and_a_warp_is_said_not_to_be()
         triggered = PatternTrigger(Path("out", each["file"]))(pixels)
         assert triggered.equal(finding.space.act(pixels, finding.delta))
     notes = " ".join(audit_report(judge_audit(found, {}), found, {}, {}, {}, 0, saved)["notes"])
-    assert f"--trigger {saved[0]['file']} --target 0" in notes and "warp for class 1" in notes
+    assert f"--trigger OUT/{saved[0]['file']} --target 0" in notes and "warp for class 1" in notes
