@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.models.checkpointing import without_checkpointing
+from ibau_lightning.models.modes import evaluating
 from ibau_lightning.models.outputs import as_logits, scores_in
 from ibau_lightning.models.straight_through import StraightThrough
 
@@ -106,7 +108,9 @@ class Classifier:
         inputs = inputs.clone(memory_format=layout)
         autocast = torch.autocast(pixels.device.type, torch.bfloat16, cache_enabled=False)
         opened = self.straight_through and torch.is_grad_enabled()
+        as_trained = self.network.training or torch.compiler.is_compiling()
         with (
+            nullcontext() if as_trained else without_checkpointing(self.network),
             autocast if self.bfloat16 else nullcontext(),
             StraightThrough() if opened else nullcontext(),
         ):
@@ -172,19 +176,6 @@ def declared_side(network: nn.Module) -> int | None:
 
 def uncompiled(network: nn.Module) -> nn.Module:
     return getattr(network, "_orig_mod", network)
-
-
-@contextmanager
-def evaluating(network: nn.Module) -> Iterator[None]:
-    """Eval mode, with compilation off since compiled code has no second derivative."""
-    modes = [(layer, layer.training) for layer in network.modules()]
-    network.eval()
-    try:
-        with torch.compiler.set_stance("force_eager"):
-            yield
-    finally:
-        for layer, training in modes:
-            layer.training = training
 
 
 @contextmanager

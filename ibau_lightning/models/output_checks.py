@@ -4,14 +4,17 @@ Behind a sigmoid or the like, a backdoor's large logit has no gradient: the defe
 and leave it there.
 """
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
-from ibau_lightning.models.outputs import as_logits, candidates, scores_in
+from ibau_lightning.models.outputs import as_logits, candidates, scores_in, widths_read
 
 _HEADS_TRIED = 6
 _LARGE, _LARGER = 1e5, 1e7
@@ -20,6 +23,7 @@ _FEWEST_TO_COMPARE = 16
 
 @torch.no_grad()
 def check_outputs(classifier: Classifier, pixels: Tensor, labels: Tensor) -> None:
+    """Refuse squashed outputs, or a wrong choice among several. Warn of other heads."""
     classifier = replace(classifier, network=uncompiled(classifier.network))
     with evaluating(classifier.network):
         if squash := _squash(classifier, pixels[:2]):
@@ -29,6 +33,43 @@ def check_outputs(classifier: Classifier, pixels: Tensor, labels: Tensor) -> Non
             )
         if len(pixels) >= _FEWEST_TO_COMPARE and len(_candidates(classifier, pixels[:2])) > 1:
             _check_choice(classifier, pixels, labels)
+    if doubt := other_heads(classifier, pixels[:2]):
+        warnings.warn(doubt, stacklevel=2)
+
+
+def other_heads(classifier: Classifier, pixels: Tensor) -> str | None:
+    """A sentence for the user if the network returns class scores besides its logits."""
+    network = uncompiled(classifier.network)
+    weights = {n: p.detach().requires_grad_() for n, p in network.named_parameters() if p.ndim > 1}
+    with evaluating(network), torch.inference_mode(False), torch.enable_grad():
+        output = replace(classifier, network=network, weights=weights).output(pixels.clone())
+        logits = scores_in(output, network, len(pixels))
+        parts = [*output.values()] if isinstance(output, Mapping) else output
+        parts = [*vars(parts).values()] if hasattr(parts, "__dataclass_fields__") else parts
+        tensors = [logits, *(each for each in tree_leaves(parts) if isinstance(each, Tensor))]
+        others = [each for each in candidates(tensors, len(pixels)) if not each.equal(logits)]
+        alike = [each for each in others if each.shape == logits.shape]
+        if not others or (alike and torch.stack(alike).mean(0).allclose(logits, atol=1e-5)):
+            return None  # The heads of a distilled model are examined through their mean.
+
+        def used_by(scores: Tensor) -> set[str]:
+            if not scores.requires_grad:
+                return set()
+            found = torch.autograd.grad(
+                scores.sum(), [*weights.values()], retain_graph=True, allow_unused=True
+            )
+            return {name for name, each in zip(weights, found, strict=True) if each is not None}
+
+        # Features are an input of some layer, and come from weights that the logits use too.
+        examined, read = used_by(logits), widths_read(network)
+        heads = [each for each in others if each.shape[1] not in read or used_by(each) - examined]
+    if not heads:
+        return None
+    return (
+        f"The network seems to have {len(heads) + 1} heads, and only the one with "
+        f"{logits.shape[1]} outputs is examined and cleaned. To examine another, give a module "
+        "that returns only its logits."
+    )
 
 
 def _candidates(classifier: Classifier, pixels: Tensor) -> list[Tensor]:

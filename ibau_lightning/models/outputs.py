@@ -33,9 +33,13 @@ def scores_in(output: Any, network: nn.Module, images: int) -> Tensor:
     found = candidates(output, images)
     if len(found) == 1:
         return found[0]
-    matrices = (p for p in network.parameters() if p.ndim >= 2 and p.shape[2:].numel() == 1)
-    read = {matrix.shape[1] for matrix in matrices}
+    read = widths_read(network)
     return next((each for each in found if each.shape[1] not in read), found[0])
+
+
+def widths_read(network: nn.Module) -> set[int]:
+    """The input widths of the network's linear layers and 1×1 convolutions."""
+    return {p.shape[1] for p in network.parameters() if p.ndim >= 2 and p.shape[2:].numel() == 1}
 
 
 def as_logits(scores: Tensor) -> Tensor:

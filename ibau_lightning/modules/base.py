@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -26,6 +26,7 @@ from ibau_lightning.errors import InputError, require_format, require_positive
 from ibau_lightning.metrics import CleanAccuracy
 from ibau_lightning.models.classifier import Classifier, Normalisation, uncompiled
 from ibau_lightning.models.gradient_flow import require_float_weights
+from ibau_lightning.models.modes import set_eval_mode, unmerge
 from ibau_lightning.ranks import follow
 from ibau_lightning.training.resuming import follow_new_schedule, require_same
 from ibau_lightning.training.support import GradientsOn, check_strategy
@@ -87,6 +88,13 @@ class ClassifierModule(LightningModule):
     def forward(self, pixels: Tensor) -> Tensor:
         return classifier_of(self)(pixels)
 
+    def train(self, mode: bool = True) -> Self:
+        """As in PyTorch, except that a switch to eval mode never changes a weight."""
+        self.training = mode
+        for child in self.children():
+            child.train() if mode else set_eval_mode(child)
+        return self
+
     def configure_callbacks(self) -> Sequence[Callback]:
         usable = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
         lifted = any(isinstance(each, GradientsOn) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
@@ -98,6 +106,7 @@ class ClassifierModule(LightningModule):
         self._accuracies = nn.ModuleList()
         if stage == "fit":
             thaw(self.model)
+            unmerge(self.model)
             # A defence keeps BatchNorm's statistics fixed, or averages them itself.
             protect_batch_norm(self.trainer, synchronise=not self.trains_on_clean_data)
 

@@ -27,6 +27,7 @@ from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.batch_norm_check import batch_norm_misfit
 from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.gradient_flow import differentiable
+from ibau_lightning.models.modes import set_eval_mode
 from ibau_lightning.models.output_checks import check_outputs
 from ibau_lightning.modules.base import (
     ClassifierModule,
@@ -153,7 +154,7 @@ class DefenceModule(ClassifierModule):
     def on_fit_start(self) -> None:
         # Eval mode is deliberate: BatchNorm must not learn from δ.
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
-        self.model.eval()
+        set_eval_mode(self.model)
         if self._progress.data_sha256 != self._pool.sha256():
             warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
         pool = self._pool.to(self.device, self._trainable()[0].dtype)
