@@ -9,6 +9,7 @@ import yaml
 
 from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import existing_file, read_text
+from ibau_lightning.intake.yaml_limits import check_yaml_size
 
 BENCH_FORMAT = 1
 SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")
@@ -25,8 +26,10 @@ def read_config(config: str | Path) -> dict[str, Any]:
 
 
 def read_yaml(path: Path) -> Any:
+    text = read_text(path)
+    check_yaml_size(text, path)
     try:
-        return yaml.safe_load(read_text(path))
+        return yaml.safe_load(text)
     except yaml.YAMLError as error:
         line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
         problem = getattr(error, "problem", None) or first_line(error)

@@ -13,6 +13,7 @@ import yaml
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.files import UnknownEncodingError, existing_file, possible_texts, read_text
+from ibau_lightning.intake.yaml_limits import check_yaml_size
 
 CONFIG_FORMAT = 1
 _FLAGS = ("--config", "-c")
@@ -25,6 +26,8 @@ def open_configs_as_utf8() -> None:
 
 
 def _open(file: str, mode: str = "r") -> IO[Any]:
+    if mode == "r" and Path(file).is_file():  # A config may name further configs.
+        check_yaml_size(Path(file).read_text("utf-8", "replace"), file)
     return Path(file).open(mode, encoding=None if "b" in mode else "utf-8")
 
 
@@ -32,6 +35,7 @@ def with_decoded_configs(options: Sequence[str]) -> list[str]:
     """`options`, with the text of a config in place of its path unless it is plain UTF-8."""
     words = [""]
     for option in options:
+        check_yaml_size(option.partition("=")[2] if option[:2] == "--" else option, "An option")
         words += option.split("=", 1) if option.startswith("--config=") else [option]
     return [_decoded(word) if flag in _FLAGS else word for flag, word in pairwise(words)]
 
@@ -41,6 +45,7 @@ def _decoded(config: str) -> str:
         return config
     path = existing_file(config, "config")
     text = _read(path)
+    check_yaml_size(text, path)
     _check_syntax(path, text)
     return config if text.encode() == path.read_bytes().replace(b"\r\n", b"\n") else f"{text}\n"
 
@@ -52,6 +57,7 @@ def _read(path: Path) -> str:
     except UnknownEncodingError as unknown:
         by_content = {}
         for text in possible_texts(path):
+            check_yaml_size(text, path)
             with suppress(yaml.YAMLError):
                 if isinstance(node := yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
                     by_content[yaml.serialize(node)] = text
