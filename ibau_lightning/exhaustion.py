@@ -10,6 +10,10 @@ from ibau_lightning.errors import InputError
 _DISK_CODES = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _DISK = re.compile(r"No space left on device|failed writing file|\] \. unexpected pos")
 _MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED")
+_FEWER_PER_PASS = (
+    "give a lower --images_per_pass, such as 4 (for `ibau fit`, --model.images_per_pass; in "
+    "Python, images_per_pass), or fewer images"
+)
 
 
 class DiskFullError(InputError, OSError):
@@ -21,8 +25,8 @@ class OutOfMemoryError(InputError, RuntimeError):
 
 
 @contextmanager
-def explaining_exhaustion() -> Iterator[None]:
-    """Also where a check has blamed the input for it."""
+def explaining_exhaustion(remedy: str = _FEWER_PER_PASS) -> Iterator[None]:
+    """Also where a check has blamed the input for it. `remedy` is for a lack of memory."""
     try:
         yield
     except (DiskFullError, OutOfMemoryError):
@@ -34,10 +38,7 @@ def explaining_exhaustion() -> Iterator[None]:
                 "disk, and repeat the command."
             ) from error
         if any(isinstance(each, MemoryError) or _says(each, _MEMORY) for each in _chain(error)):
-            raise OutOfMemoryError(
-                "The memory ran out: give a lower --images_per_pass, such as 4 (for `ibau fit`, "
-                "--model.images_per_pass; in Python, images_per_pass), or fewer images."
-            ) from error
+            raise OutOfMemoryError(f"The memory ran out: {remedy}.") from error
         raise
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import chain
 from typing import Any
 
@@ -22,6 +22,8 @@ _CHANNEL_COUNTS = (1, 2, 3, 4)
 # Bicubic resizing overshoots [0, 1] a little; normalisation overshoots it by far more.
 _SLACK = 0.2
 _IMAGES_TO_JUDGE_RANGE = 64
+# Holds 64 colour images of 256×256 pixels in float32.
+_BATCH_BYTES = 48 * 2**20
 
 
 class NoBatches:
@@ -35,6 +37,14 @@ class NoBatches:
 
     def __iter__(self) -> Iterator[Any]:
         return iter(())
+
+
+def images_per_batch(shape: Sequence[int], most: int = 64) -> int:
+    """How many images to hold at once, so that a batch's size in bytes is bounded.
+
+    `shape` ends with the channels, height and width.
+    """
+    return max(1, min(most, _BATCH_BYTES // (4 * math.prod(shape[-3:]))))
 
 
 def split_row(row: Any) -> tuple[Any, Any]:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import median
 
@@ -25,13 +25,15 @@ _DEPTHS = (8, 10, 12, 14)
 
 @dataclass(frozen=True)
 class Framing:
-    """A picture that already has `size` counts as framed.
+    """How images are resized and cropped. One that already has `size` is left as it is.
 
     Attributes:
         crop: The share of each side that is kept, about the centre.
         squash: Change the aspect ratio, in place of cutting the longer side.
         interpolation: Pillow's name for it; None for PyTorch's bilinear, without any crop.
         white: The share of their range that 16-bit pictures use.
+        transform: A library's own resizing and cropping, which replaces ours. It takes an 8-bit
+            image, and gives pixels in [0, 1].
     """
 
     size: Size
@@ -39,6 +41,7 @@ class Framing:
     squash: bool = True
     interpolation: str | None = "bilinear"
     white: float = 1.0
+    transform: Callable[[Image.Image], Tensor] | None = None
 
     def of_picture(self, picture: Image.Image, channels: int | None, deep: bool = False) -> Tensor:
         """(C, H, W) in [0, 1]. `deep` is for a file that Pillow has cut from 16 bits to 8."""
@@ -47,6 +50,8 @@ class Framing:
             grey = channels == 1 or (channels is None and picture.mode in ("1", "L", "LA"))
             mode = "L" if grey else "RGB"
             picture = picture if picture.mode == mode else picture.convert(mode)
+            if self.transform and picture.size != self.size[::-1]:
+                return resized(self.transform(picture), self.size)
             return from_pil(self._resampled(picture), channels)
         pixels = from_pil(picture, channels)
         return self.of_pixels(pixels if white == 1 else (pixels / white).clamp(max=1))
@@ -54,6 +59,9 @@ class Framing:
     def of_pixels(self, pixels: Tensor) -> Tensor:
         if pixels.shape[1:] == self.size or self.interpolation is None:
             return resized(pixels, self.size)
+        if self.transform and len(pixels) in (1, 3):
+            levels = (pixels.detach().cpu().clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
+            return self.of_picture(Image.fromarray(levels.squeeze(2).numpy()), len(pixels))
         layers = map(Image.fromarray, pixels.detach().float().cpu().numpy())
         framed = torch.from_numpy(
             np.stack([np.asarray(self._resampled(layer)) for layer in layers])

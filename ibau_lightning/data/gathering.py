@@ -8,13 +8,12 @@ import torch.distributed as dist
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor
 
+from ibau_lightning.data.batches import images_per_batch
 from ibau_lightning.data.class_names import index_classes
 from ibau_lightning.data.framing import Framing, size_for, white_of
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.data.rows import Rows
 from ibau_lightning.models.classifier import Classifier, input_channels
-
-_IMAGES_PER_MESSAGE = 64
 
 
 def gather_pool(source: Any, classifier: Classifier, strategy: Strategy) -> Pool:
@@ -59,7 +58,7 @@ def _sent(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The sender's images, a few at a time, so that no rank holds more than two pools."""
     own, device = pool.as_loaded(), strategy.root_device
-    for part in torch.arange(shape[0]).split(_IMAGES_PER_MESSAGE):
+    for part in torch.arange(shape[0]).split(images_per_batch(shape)):
         pixels, labels = torch.empty(len(part), *shape[1:], dtype=torch.float32), part.clone()
         if dist.get_rank() == sender:
             pixels, labels = own.load(part).float(), own.labels[part]

@@ -9,7 +9,7 @@ from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ibau_lightning.data.batches import as_labels, as_plain, split_pair, to_float
+from ibau_lightning.data.batches import as_labels, as_plain, images_per_batch, split_pair, to_float
 from ibau_lightning.data.pictures import from_pil
 from ibau_lightning.errors import InputError
 
@@ -34,7 +34,10 @@ class Images(Dataset, ABC):
         labels = self.labels[chosen]
         return list(zip(self.load(chosen), labels, strict=True))
 
-    def batches(self, size: int = 64) -> Iterator[tuple[Tensor, Tensor]]:
+    def batches(self, size: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Images and labels, `size` at a time: by default 64, or fewer if they are large."""
+        if size is None:
+            size = images_per_batch(self.load(torch.arange(1)).shape) if len(self) else 1
         for indices in torch.arange(len(self)).split(size):
             yield self.load(indices), self.labels[indices]
 

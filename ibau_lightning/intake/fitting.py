@@ -18,18 +18,27 @@ from ibau_lightning.data.framing import Size
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import InputError
+from ibau_lightning.exhaustion import explaining_exhaustion
 from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
-from ibau_lightning.intake.start_checks import UNCHECKED, check_answers, check_start
+from ibau_lightning.intake.start_checks import UNCHECKED, check_answers, check_start, warn_of
 from ibau_lightning.intake.user_data import Opened, UserData
-from ibau_lightning.intake.user_model import FROM_MODEL, GIVEN, Settled, settle
+from ibau_lightning.intake.user_model import (
+    FROM_MODEL,
+    GIVEN,
+    Settled,
+    settle,
+    without_preprocessing,
+)
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.models.gradient_flow import differentiable
+from ibau_lightning.models.output_checks import other_heads
 from ibau_lightning.weights.facts import ModelFacts
 from ibau_lightning.weights.hub import HubModel
 
 _FEWEST_IMAGES = 10
 _MOST_HELD_OUT = 1000
+_SMALLER_IMAGES = "the images do not fit as they are read, so give a lower --image_size, or fewer"
 
 
 @dataclass(frozen=True)
@@ -98,7 +107,7 @@ class Fitting:
         except InputError:
             if guessed:
                 with suppress(InputError):
-                    facts = facts if certain else ModelFacts()
+                    facts = facts if certain else without_preprocessing(facts)
                     read = self._read(predictor, advance, facts, {"white": 1.0})
                     if read[2].pool.labelled:
                         return self._checked(predictor, facts, *read)
@@ -123,7 +132,7 @@ class Fitting:
             advance,
         )
         # A loader that shuffles or augments must give the same images when a run is resumed.
-        with isolate_rng():
+        with isolate_rng(), explaining_exhaustion(_SMALLER_IMAGES):
             for seed in (random.seed, np.random.seed, torch.manual_seed):
                 seed(self.seed)
             return settled, reader, reader.read(self.data)
@@ -152,6 +161,8 @@ class Fitting:
             with evaluating(predictor.network):
                 pool = pool.answered_by(predictor.of(used), predictor.batch_size)
             warned = check_answers(pool.labels)
+        probe = pool.pixels(slice(2)).to(next(predictor.network.parameters()))
+        warned += warn_of(*settled.doubts, other_heads(classifier, probe))
 
         names, source = opened.names, GIVEN if self.listed else "the images"
         if not self.listed and len(facts.class_names or ()) == num_classes:

@@ -63,5 +63,26 @@ def new_head(
     return NewHead(owner, path, weight, f"{layers[0]}.bias" in unexpected)
 
 
+def fit_other_heads(network: nn.Module, stored: Mapping[str, Tensor], replaced: bool) -> None:
+    """Give each linear head as many outputs as the file has for it.
+
+    Fine-tuning often replaces only the main head, and leaves the auxiliary ones at 1,000 classes.
+
+    Args:
+        network: It is changed in place.
+        stored: The file's tensors for the layers whose width is the class count.
+        replaced: The file has a `NewHead` besides.
+    """
+    if not replaced and len({tensor.shape[:1] for tensor in stored.values()}) < 2:
+        return
+    for name, layer in list(network.named_modules()):
+        weight = stored.get(f"{name}.weight")
+        if weight is None or type(layer) is not nn.Linear:
+            continue
+        if weight.shape[1:] == (layer.in_features,) and len(weight) != layer.out_features:
+            head = nn.Linear(layer.in_features, len(weight), layer.bias is not None)
+            network.set_submodule(name, head)
+
+
 def _is_head(layer: nn.Module, classes: int) -> bool:
     return isinstance(layer, nn.Linear) and layer.out_features == classes

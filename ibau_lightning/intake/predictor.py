@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ibau_lightning.data.batches import images_per_batch
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.pictures import resized
 from ibau_lightning.intake.preprocessing import Preprocessing
@@ -14,7 +15,7 @@ from ibau_lightning.models.classifier import Classifier, evaluating
 
 @dataclass(frozen=True)
 class Predictor:
-    """`advance` is told of each image that passes."""
+    """Runs `network` on at most `batch_size` images at once, and tells `advance` how many."""
 
     network: nn.Module
     batch_size: int
@@ -41,7 +42,8 @@ class Predictor:
     ) -> Tensor:
         """The class of each image; −1 where the logits are not finite."""
         network = self.of(preprocessing)
-        parts = (torch.arange(len(images)) if indices is None else indices).split(self.batch_size)
+        size = images_per_batch(images.load(torch.arange(1)).shape, self.batch_size)
+        parts = (torch.arange(len(images)) if indices is None else indices).split(size)
         with evaluating(self.network):
             each = (network(images.load(part)) for part in parts)
             return torch.cat([z.argmax(1).where(z.isfinite().all(1), -1) for z in each])

@@ -90,7 +90,7 @@ class _Search:
     ) -> None:
         self.best, self.right = given, right
         self._predict, self._given, self._images = predict, given, images
-        self._some = images.load(torch.arange(min(len(images), 64)))
+        self._some = next(images.batches())[0]
         share = max(_SCREENED // 2, round(_SCREENED_SHARE * len(images)))
         self._few = share if _side(given) > LARGEST_SMALL else _SCREENED
         self._scores = {given: right}

@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
-from ibau_lightning.intake.new_heads import new_head
+from ibau_lightning.intake.new_heads import fit_other_heads, new_head
 from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
 from ibau_lightning.models.vgg import SmallVGG
@@ -44,16 +44,20 @@ def load_model(
     stored = read_weights(weights)
     builder, takes_classes = _find(name, stored)
     implied: dict[str, Any] = {}
-    head = None
+    head, stored_heads = None, {}
     if takes_classes:
         network = _build(name, builder, {**arguments, "num_classes": _PROBE_CLASSES})
         probe = network.state_dict()
         best = matches(stored, probe)[0]
         head = new_head(network, _PROBE_CLASSES, best.missing, best.unexpected)
+        stored_heads = {
+            name: tensor
+            for name, tensor in best.tensors.items()
+            if probe[name].shape[:1] == (_PROBE_CLASSES,)
+        }
     if takes_classes and "num_classes" not in arguments:
         found = best.tensors
-        heads = [found[k] for k in found if probe[k].shape[:1] == (_PROBE_CLASSES,)]
-        heads += [head.weight] if head else []
+        heads = [*stored_heads.values(), *([head.weight] if head else [])]
         # The least, so that a small file cannot have a huge layer built.
         if counts := [len(each) for each in heads if each.ndim and each.numel()]:
             implied["num_classes"] = min(counts)
@@ -61,7 +65,10 @@ def load_model(
             implied |= _implied_images(found)
     if implied.get("num_classes", 0) > MAX_CLASSES:
         raise InputError(f"{weights} has over {MAX_CLASSES} classes, the limit: check the file.")
+    if isinstance(given := arguments.get("num_classes"), int | float) and given > MAX_CLASSES:
+        raise InputError(f"num_classes={given} is over the limit of {MAX_CLASSES}: correct it.")
     network = _build(name, builder, {**implied, **arguments})
+    fit_other_heads(network, stored_heads, replaced=head is not None)
     if head:
         head.put_on(network)
     fill(network, stored, weights, key)

@@ -78,8 +78,8 @@ def check_start(
             "std, image_size and classes, or lower min_accuracy."
         )
     if fault:
-        return _warned(f"{start}, and cleaning may leave a backdoor. {fault}")
-    return _warned(str(misfit)) if misfit else []
+        return warn_of(f"{start}, and cleaning may leave a backdoor. {fault}")
+    return warn_of(str(misfit)) if misfit else []
 
 
 def check_answers(answers: Tensor) -> list[str]:
@@ -87,15 +87,18 @@ def check_answers(answers: Tensor) -> list[str]:
     share, commonest = (answers.bincount() / len(answers)).max(0)
     if len(answers) < _FEWEST_TO_JUDGE_ANSWERS or share < _ALL_ALIKE:
         return []
-    return _warned(
+    return warn_of(
         f"The model calls {share:.0%} of the images class {int(commonest)}. Unless they are, its "
         "input is wrong, and a backdoor would be missed: check mean, std and image_size."
     )
 
 
-def _warned(message: str) -> list[str]:
-    warnings.warn(message, stacklevel=3)
-    return [message]
+def warn_of(*messages: str | None) -> list[str]:
+    """Warn of each message that is not None, and return them for the report."""
+    given = list(filter(None, messages))
+    for message in given:
+        warnings.warn(message, stacklevel=3)
+    return given
 
 
 def _class_order(

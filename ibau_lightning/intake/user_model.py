@@ -1,6 +1,7 @@
 """Opens a user's model, and settles from its facts what the user's options leave open."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +10,13 @@ from torch import nn
 
 from ibau_lightning.data.framing import Size
 from ibau_lightning.errors import InputError
+from ibau_lightning.intake.library_transform import follow_transform
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.intake.registry import load_model
+from ibau_lightning.models.modes import unmerge
+from ibau_lightning.tuned.precision import narrow_like, retype
 from ibau_lightning.weights.facts import ModelFacts
+from ibau_lightning.weights.files import read_weights
 from ibau_lightning.weights.hub import HubModel, is_hub_model, open_hub_model
 from ibau_lightning.weights.loading import load_weights
 
@@ -36,11 +41,30 @@ def open_model(
             raise InputError(f"{model} is built by its own config: leave out model_args.")
         hub = open_hub_model(model)
         model = hub.network
+    if isinstance(model, nn.Module) and weights is not None:
+        unmerge(model)
+        load_weights(model, weights, key=key)
     if isinstance(model, nn.Module):
-        return model if weights is None else load_weights(model, weights, key=key), hub
+        return model, hub
     if weights is None:
         raise InputError(f"model={model!r} is only a name: give its weights too.")
     return load_model(str(model), weights, arguments or {}, key), None
+
+
+@contextmanager
+def in_stored_precision(network: nn.Module, weights: str | Path | None) -> Iterator[None]:
+    """Hold in 16 bits what `weights` stored in 16 bits, so that it is scored and saved that way.
+
+    The network gets its own dtypes back afterwards.
+    """
+    tensors = dict(network.named_parameters()) | dict(network.named_buffers())
+    dtypes = {name: tensor.dtype for name, tensor in tensors.items()}
+    if weights is not None:
+        narrow_like(network, (t for each in read_weights(weights) for t in each.tensors.values()))
+    try:
+        yield
+    finally:
+        retype(network, dtypes)
 
 
 def model_folder(model: object) -> Path | None:
@@ -52,22 +76,47 @@ def model_folder(model: object) -> Path | None:
 
 
 class Settled(NamedTuple):
-    """How pictures become the network's input.
+    """How images become the network's input.
 
     Attributes:
         framing: Fields of `Framing`.
         sources: Where each setting came from.
+        doubts: Sentences on why the input or the task may not be the model's true one.
     """
 
     preprocessing: Preprocessing
     size: Size | None
     framing: dict[str, Any]
     sources: dict[str, str]
+    doubts: list[str]
+
+
+def without_preprocessing(facts: ModelFacts) -> ModelFacts:
+    """The facts to try when a module fails the start checks under those that it declares."""
+    cause = facts.mean and (
+        "The mean and std in the model's own configuration were not applied, since its declared "
+        "preprocessing fails on these images."
+    )
+    return ModelFacts(
+        missing_normalisation=cause or facts.missing_normalisation, problem_type=facts.problem_type
+    )
 
 
 def settle(given: Preprocessing, size: Size | None, crop: bool, facts: ModelFacts) -> Settled:
-    """The user's options win."""
+    """Combine the user's options with the model's facts. The user's options win."""
     sources: dict[str, str] = {}
+    doubts = []
+    if facts.problem_type in ("multi_label_classification", "regression"):
+        doubts.append(
+            f"The model's config gives its task as {facts.problem_type}, but it is treated as a "
+            "single-label classifier: a backdoor that leaves the highest output unchanged is "
+            "neither found nor removed."
+        )
+    if facts.missing_normalisation and given.mean is None and given.pixel_range == 1:
+        doubts.append(
+            f"{facts.missing_normalisation} The network gets pixels in [0, 1]. If it was trained "
+            "on other input, a backdoor can be missed: give mean and std."
+        )
 
     def choose(name: str, own: Any, declared: Any, otherwise: str = "default") -> Any:
         sources[name] = GIVEN if own else FROM_MODEL if declared else otherwise
@@ -77,6 +126,9 @@ def settle(given: Preprocessing, size: Size | None, crop: bool, facts: ModelFact
     framing = {"interpolation": choose("interpolation", None, facts.interpolation) or "bilinear"}
     if choose("crop", not crop, facts.crop) and crop:
         framing |= {"crop": facts.crop, "squash": facts.squash}
+        if size and size == facts.image_size and facts.transform:
+            framing, doubt = follow_transform(size, framing, facts)
+            doubts += [doubt] if doubt else []
     if given.pixel_range != 1:  # The model's mean and std are in other units.
         facts = ModelFacts()
     preprocessing = replace(
@@ -86,4 +138,4 @@ def settle(given: Preprocessing, size: Size | None, crop: bool, facts: ModelFact
         bgr=given.bgr or facts.bgr,
         declared=facts.mean is not None,
     )
-    return Settled(preprocessing, size, framing, sources)
+    return Settled(preprocessing, size, framing, sources, doubts)

@@ -2,35 +2,42 @@
 
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
-from ibau_lightning.models.classifier import uncompiled
+from ibau_lightning.models.classifier import Classifier, input_channels, uncompiled
+from ibau_lightning.models.modes import evaluating
 
-# No network takes this side, so a picture that keeps it was not resized.
+# No network takes this side, so an image that keeps it was not resized.
 _PROBE_SIDE = 1016
 _BAND = 0.25
 
 
 @dataclass(frozen=True)
 class ModelFacts:
-    """Each is None where the model does not say.
+    """What a model declares about itself. A field is None where it does not say.
 
     Attributes:
         class_names: One for each output, all different.
         synonyms: All that each class may be called. Two classes may share a synonym.
         image_size: Height and width.
-        crop: Pictures are resized to `image_size / crop`, and their centre is cut out.
+        crop: Images are resized to `image_size / crop`, and their centre is cut out.
         squash: Both sides are resized, rather than the shorter one.
         interpolation: The name of a `PIL.Image.Resampling`, in lower case.
         mean: For pixels in [0, 1], in the order of the network's channels.
         bgr: The network takes blue, green, red.
+        transform: The library's own function from an image to the network's input.
+        missing_normalisation: Why `mean` and `std` are unknown, though the network may need them.
+        problem_type: The task in a transformers config, such as "multi_label_classification".
     """
 
     class_names: list[str] | None = None
@@ -43,12 +50,71 @@ class ModelFacts:
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
     bgr: bool = False
+    transform: Callable[[Image.Image], Tensor] | None = field(default=None, compare=False)
+    missing_normalisation: str | None = None
+    problem_type: str | None = None
 
 
 def facts_of(network: nn.Module) -> ModelFacts | None:
-    """None for a network of another library. Nothing is downloaded."""
+    """What the timm or transformers model in `network` declares, or None if it holds none.
+
+    A wrapper may preprocess the images or add a head. One trial pass shows which facts still hold
+    outside it. Nothing is downloaded.
+    """
     network = uncompiled(network)
-    if isinstance(getattr(network, "pretrained_cfg", None), Mapping):
+    declaring = ((layer, _own_facts(layer)) for layer in network.modules())
+    inner, facts = next(((layer, facts) for layer, facts in declaring if facts), (network, None))
+    if facts is None or inner is network:
+        return facts
+    channels = facts.channels or input_channels(inner) or 3
+    colour = torch.linspace(0.2, 0.7, channels).to(next(network.parameters()).device)
+    pixels = colour[:, None, None].expand(2, -1, *(facts.image_size or (224, 224)))
+    given, same_logits = _trial_pass(network, inner, pixels)
+    if given is None:
+        doubt = (
+            f"The network holds a {type(inner).__name__}, whose own mean and std were not applied "
+            "since it could not be seen what input it gets."
+        )
+        return ModelFacts(missing_normalisation=doubt)
+    if not same_logits:
+        facts = replace(facts, class_names=None, synonyms=None)
+    if given.shape[1] != channels or not given.mean((0, 2, 3)).allclose(colour, atol=0.01):
+        # The wrapper normalises the images itself.
+        facts = replace(facts, mean=None, std=None, bgr=False, missing_normalisation=None)
+    if given.shape[2:] != pixels.shape[2:]:  # It resizes them itself.
+        facts = replace(facts, image_size=None, crop=None, interpolation=None, transform=None)
+    return facts
+
+
+@torch.no_grad()
+def _trial_pass(network: nn.Module, inner: nn.Module, pixels: Tensor) -> tuple[Tensor | None, bool]:
+    """The images that reach `inner`, and whether `network` returns the logits of `inner`."""
+    given: list[Tensor] = []
+
+    def record(layer: nn.Module, args: Any, kwargs: Any) -> None:
+        tensors = (each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor))
+        if not given:
+            given.extend(each.float().clone() for each in tensors if each.ndim == 4)
+
+    # Its layers are watched too, since a wrapper may call `forward_features` or `forward` itself.
+    layers = [layer for layer in inner.modules() if not isinstance(layer, torch.jit.ScriptModule)]
+    hooks = [layer.register_forward_pre_hook(record, with_kwargs=True) for layer in layers]
+    try:
+        with evaluating(network):
+            logits = Classifier(network)(pixels)
+            own = Classifier(inner)(given[0])
+        return given[0], logits.shape == own.shape and logits.allclose(own, 1e-2, 1e-2)
+    except Exception:  # The wrapper may refuse this size in any way, or `inner` have no logits.
+        return (given[0] if given else None), False
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _own_facts(network: nn.Module) -> ModelFacts | None:
+    """The facts of a timm or transformers model, or None for any other module."""
+    # Not `getattr`: some wrappers pass on the attributes of the model within them.
+    if isinstance(vars(network).get("pretrained_cfg"), Mapping):
         return timm_facts(network)
     if not is_from_transformers(network):
         return None
@@ -65,7 +131,7 @@ def is_from_transformers(network: nn.Module) -> bool:
 
 
 def timm_facts(network: Any) -> ModelFacts:
-    from timm.data import resolve_input_data_config
+    from timm.data import create_transform, resolve_input_data_config
 
     data, declared = resolve_input_data_config(network), network.pretrained_cfg
     channels, *recommended = data["input_size"]
@@ -80,6 +146,7 @@ def timm_facts(network: Any) -> ModelFacts:
         interpolation=data["interpolation"],
         mean=tuple(data["mean"]),
         std=tuple(data["std"]),
+        transform=create_transform(**data | {"input_size": (channels, height, width)}),
     )
 
 
@@ -100,18 +167,24 @@ def transformers_facts(network: Any, processor: Any) -> ModelFacts:
     facts: dict[str, Any] = {
         "image_size": (side, side) if isinstance(side, int) else side and tuple(side),
         "channels": channels,
+        "problem_type": getattr(network.config, "problem_type", None),
     }
     facts |= {} if unnamed else _classes(labels, _wordnet_ids(labels))
-    facts |= {} if processor is None else _measured(processor, "L" if channels == 1 else "RGB")
+    if processor is None:
+        facts["missing_normalisation"] = (
+            "The model comes without an image processor (preprocessor_config.json), so its mean "
+            "and std are unknown."
+        )
+    else:
+        facts |= _measured(processor, "L" if channels == 1 else "RGB")
     return ModelFacts(**facts)
 
 
 def _measured(processor: Any, mode: str) -> dict[str, Any]:
-    """Each family reads its settings in its own way, so we watch what it does to test cards."""
+    """The facts that test images reveal. Each family reads its settings in its own way."""
 
     def process(card: np.ndarray) -> Tensor:
-        picture = Image.fromarray(card).convert(mode)
-        return processor(picture, return_tensors="pt")["pixel_values"][0].double()
+        return _processed(processor, Image.fromarray(card).convert(mode)).double()
 
     def card(colour: Any, widths: int = 1, share: float = 1) -> np.ndarray:
         """Black, with an upright band of `colour` in the middle."""
@@ -141,7 +214,12 @@ def _measured(processor: Any, mode: str) -> dict[str, Any]:
         "crop": min(1.0, width / round(width * filled / _BAND)),
         "squash": filled_if_wide < 1.5 * filled,
         "interpolation": Image.Resampling(processor.resample).name.lower(),
+        "transform": partial(_processed, processor),
     }
+
+
+def _processed(processor: Any, image: Image.Image) -> Tensor:
+    return processor(image, return_tensors="pt")["pixel_values"][0]
 
 
 def _rounded(values: Tensor) -> tuple[float, ...]:

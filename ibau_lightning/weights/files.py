@@ -1,7 +1,8 @@
 """Reads tensors from a file that is assumed to be hostile. No code in it ever runs."""
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor
 
-from ibau_lightning.errors import InputError, first_line
-from ibau_lightning.files import existing_file
+from ibau_lightning.errors import InputError, few, first_line
+from ibau_lightning.files import existing_file, read_text
 from ibau_lightning.weights.other_formats import other_format
 from ibau_lightning.weights.pickles import (
     COMPUTED_KEY,
@@ -29,6 +30,10 @@ from ibau_lightning.weights.torch_files import (
 )
 
 MAX_BYTES = 16 * 2**30
+MERGE_ADAPTER = (
+    "merge it into its base model with peft's `merge_and_unload`, save the result to another "
+    "folder, and give that"
+)
 _MAX_DEPTH = 3
 _MOST_SHARING = 100
 _USUAL_KEYS = (
@@ -62,8 +67,47 @@ class StoredWeights:
 
 
 def read_weights(path: str | Path) -> list[StoredWeights]:
-    """Every dict of tensors in the file, those under the usual keys first."""
+    """Every dict of tensors in the file, those under the usual keys first.
+
+    An index of shards gives one dict, with the tensors of all its shards.
+    """
+    if (Path(path).expanduser() / "adapter_config.json").is_file():
+        raise InputError(f"{path} holds a peft adapter, not a whole model: {MERGE_ADAPTER}.")
     path = existing_file(path, "weights file")
+    if not path.name.endswith(".index.json"):
+        return _read_file(path)
+    shards = [_read_file(shard)[0].tensors for shard in shard_files(path)]
+    return [StoredWeights((), merged_shards(shards, path), from_lightning=False)]
+
+
+def shard_files(index: Path) -> list[Path]:
+    """The files that an index of shards lists, all of which lie beside it."""
+    try:
+        names = sorted(set(json.loads(read_text(index))["weight_map"].values()))
+        elsewhere = [name for name in names if Path(name).name != name]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{index} is not an index of shards, with a `weight_map`: copy or download it again."
+        ) from error
+    if elsewhere:
+        raise InputError(
+            f"{index} names {few(elsewhere)} as weights: keep each shard beside its config and "
+            "index."
+        )
+    return [index.with_name(name) for name in names]
+
+
+def merged_shards(shards: Iterable[Mapping[str, Tensor]], source: Path) -> dict[str, Tensor]:
+    """The tensors of all shards. Loaders differ on a repeated key, so it is refused."""
+    items = [item for shard in shards for item in shard.items()]
+    if not items or len(dict(items)) < len(items):
+        fault = "Several shards hold the same key" if items else "There are no shards"
+        raise InputError(f"{fault} in {source}: save the model again.")
+    return dict(items)
+
+
+def _read_file(path: Path) -> list[StoredWeights]:
+    existing_file(path, "weights file")
     head = _checked_head(path)
     with _explaining_damage(path):
         found = _from_safetensors(path) if head[8:9] == b"{" else _from_torch_file(path)

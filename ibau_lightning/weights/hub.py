@@ -18,6 +18,7 @@ from ibau_lightning.tuned.precision import narrow_like
 from ibau_lightning.weights import hub_files
 from ibau_lightning.weights.libraries import library_of
 from ibau_lightning.weights.loading import check_tensors, write_state
+from ibau_lightning.weights.size_limits import check_counts
 
 Shards = dict[str, dict[str, Tensor]]
 Value = TypeVar("Value")
@@ -32,7 +33,7 @@ def is_hub_model(model: object) -> bool:
     path = Path(model).expanduser()
     if isinstance(model, str) and Path(model).name == model:
         # A folder that happens to be called "resnet18" is not meant.
-        return (path / "config.json").is_file()
+        return any((path / name).is_file() for name in ("config.json", "adapter_config.json"))
     return not path.is_file()
 
 
@@ -40,7 +41,17 @@ def open_hub_model(model: str | Path) -> "HubModel":
     """No code that comes with the model runs. Only a name after "hf-hub:" is downloaded."""
     folder = hub_files.locate(model)
     with _explaining(folder), torch.random.fork_rng([]):
-        return HubModel(folder)
+        return HubModel(folder, from_hub=str(model).startswith(hub_files.HUB_PREFIXES))
+
+
+def load_as_user(folder: Path) -> nn.Module:
+    """Open a folder that we wrote with the library's usual call, in float32 and eval mode."""
+    config = hub_files.read_json(folder / "config.json")
+    with torch.random.fork_rng([]):
+        try:
+            return library_of(folder, config).load()
+        except ImportError:  # A timm model that transformers saved can be cleaned without it.
+            return HubModel(folder).network.float()
 
 
 class HubModel:
@@ -52,15 +63,17 @@ class HubModel:
         sha256: The hash of each file that decides what the model does, by its name.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, from_hub: bool = False) -> None:
         present = [name for name in hub_files.CONFIGS if (folder / name).is_file()]
         configs = {name: hub_files.read_json(folder / name) for name in present}
         self._configs = {name: hub_files.without_code(each) for name, each in configs.items()}
         if configs["config.json"].get("quantization_config"):
             raise InputError(f"{folder} holds a quantised model: give the unquantised one.")
-        self._library = library_of(folder, self._configs["config.json"])
+        self._library = library_of(folder, self._configs["config.json"], from_hub)
         self._index, shards = hub_files.read_shards(self._library)
         stored = _merged(shards)
+        for name, config in configs.items():
+            check_counts(config, stored, folder / name)
         self.folder, self.library = folder, self._library.name
         self.network: nn.Module = self._library.build(stored)
         exported = self._library.export(self.network)
@@ -70,7 +83,12 @@ class HubModel:
         files = [*present, *filter(None, [self._index]), *shards]
         self.sha256 = {name: sha256(folder / name) for name in files}
 
+        self._documents = hub_files.documents(folder)
         self._layout = _layout(shards, exported)
+        config = self._configs["config.json"]
+        # timm follows this name only on the hub. The copy must load alike from both places.
+        if config.get("pretrained_cfg", config).pop("hf_hub_filename", None) and from_hub:
+            self._index, self._layout = None, {"model.safetensors": _merged(self._layout)}
         self._tables = {k: v for k, v in stored.items() if k not in exported and _is_table(v)}
         if any("auto_map" in each for each in configs.values()):
             warnings.warn(
@@ -93,6 +111,8 @@ class HubModel:
         shards = self._shards()
         self._check_loads_back(shards)
         with _replacing(Path(folder)) as partial:
+            for name, content in self._documents.items():  # First, so that none replaces weights.
+                (partial / name).write_bytes(content)
             for name, tensors in shards.items():
                 _write(partial / name, tensors)
             for name, config in self._configs.items():
@@ -102,9 +122,6 @@ class HubModel:
                 homes = {key: name for name, tensors in shards.items() for key in tensors}
                 index = {"metadata": {"total_size": size}, "weight_map": homes}
                 write_json(partial / self._index, index)
-            for pattern in hub_files.PAPERS:
-                for paper in filter(Path.is_file, self.folder.glob(pattern)):
-                    shutil.copyfile(paper, partial / paper.name)
 
     def _shards(self) -> Shards:
         values = self._tables | self._library.export(self.network)
@@ -117,7 +134,7 @@ class HubModel:
         }
 
     def _check_loads_back(self, shards: Shards) -> None:
-        """What the library makes of `shards` must be the network but for rounding."""
+        """Require that the library loads `shards` to the network's weights, up to rounding."""
         with _explaining(self.folder), torch.random.fork_rng([]):
             loaded = self._library.build(_merged(shards)).state_dict()
         dtypes = {dtype for dtype in _merged(self._layout).values() if dtype.is_floating_point}
@@ -135,12 +152,12 @@ def _merged(shards: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
 
 
 def _is_table(tensor: Tensor) -> bool:
-    """Positions and counts that older releases stored. Unused weights could hide a second model."""
+    """Whether it holds positions or counts. Other unused tensors could hide a second model."""
     return not tensor.is_floating_point() and not tensor.is_meta
 
 
 def _layout(shards: Shards, exported: Mapping[str, Tensor]) -> dict[str, dict[str, torch.dtype]]:
-    """Each file's keys and their types. Those that the library renamed for good join the last."""
+    """Each file's keys and their types. Keys that the library has renamed go to the last file."""
     layout = {
         name: {
             key: value.dtype for key, value in shard.items() if key in exported or _is_table(value)

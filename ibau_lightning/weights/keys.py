@@ -2,11 +2,13 @@
 
 import heapq
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ibau_lightning.weights.files import StoredWeights
 from ibau_lightning.weights.folding import folded
@@ -49,8 +51,8 @@ class Match:
 
 def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list[Match]:
     """The few best ways to read `stored` as the keys of `expected`, best first."""
-    wanted = _by_plain_name(expected)
-    required = {name for name in wanted if not name.endswith(_OPTIONAL)}
+    wanted, ties = _by_plain_name(expected), _ties(expected)
+    required = [n for n, key in wanted.items() if not n.endswith(_OPTIONAL) and key not in ties]
     spare = set(_BOOKKEEPING) - {name.rpartition(".")[2] for name in wanted}
     candidates = []
     for weights in (replace(each, tensors=folded(each.tensors, expected)) for each in stored):
@@ -62,14 +64,35 @@ def matches(stored: list[StoredWeights], expected: Mapping[str, Tensor]) -> list
             rank = (not found, len(required) - needed + surplus, not usual)
             candidates.append((rank, weights, offered, prefix))
     best = heapq.nsmallest(_MOST_MATCHES, candidates, key=lambda candidate: candidate[0])
-    return [_match(weights, offered, prefix, wanted) for _, weights, offered, prefix in best]
+    return [_with_ties(_match(*candidate[1:], wanted), ties) for candidate in best]
+
+
+def _ties(expected: Mapping[str, Tensor]) -> dict[str, list[str]]:
+    """For each key whose tensor has several keys, all of them."""
+    groups = defaultdict(list)
+    for key, value in expected.items():
+        if isinstance(value, Tensor) and not is_lazy(value) and value.layout == torch.strided:
+            groups[value.data_ptr() or key, value.shape, value.stride()].append(key)
+    return {key: group for group in groups.values() if len(group) > 1 for key in group}
+
+
+def _with_ties(match: Match, ties: Mapping[str, list[str]]) -> Match:
+    """safetensors stores a shared tensor under only one of its keys."""
+    shared = {
+        key: match.tensors[other]
+        for key in match.missing
+        for other in ties.get(key, ())
+        if other in match.tensors
+    }
+    missing = [key for key in match.missing if key not in shared]
+    return replace(match, tensors=match.tensors | shared, missing=missing)
 
 
 def _count_by_prefix(
-    offered: Collection[str], wanted: Collection[str], required: Collection[str]
+    offered: Collection[str], wanted: Collection[str], required: Sequence[str]
 ) -> Iterator[tuple[str, int, int, int]]:
     """Each likely prefix, its keys, and how many of them are wanted and required."""
-    anchor = next(iter(wanted), "")
+    anchor, required_names = next(iter(required or wanted), ""), set(required)
     prefixes = {"", *(key.removesuffix(anchor) for key in offered if key.endswith(f".{anchor}"))}
     lengths = set(map(len, prefixes))
     inside, found, needed = Counter[str](), Counter[str](), Counter[str]()
@@ -78,7 +101,7 @@ def _count_by_prefix(
             if length in lengths and (prefix := key[:length]) in prefixes:
                 inside[prefix] += 1
                 found[prefix] += key[length:] in wanted
-                needed[prefix] += key[length:] in required
+                needed[prefix] += key[length:] in required_names
     return ((each, inside[each], found[each], needed[each]) for each in sorted(prefixes))
 
 

@@ -1,6 +1,7 @@
 """timm's and transformers' own loaders, given tensors that we read and nothing else."""
 
 import copy
+import glob
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,27 +14,52 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, few
 from ibau_lightning.weights import facts
+from ibau_lightning.weights.size_limits import OversizedError, within_reach_of
+
+_TRANSFORMERS_FILES = (
+    *("model.safetensors", "model.safetensors.index.json"),
+    *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+)
+_TIMM_FILES = (
+    *("model.safetensors", "pytorch_model.bin", "pytorch_model.pth", "model.pth"),
+    *("open_clip_model.safetensors", "open_clip_pytorch_model.safetensors"),
+    *("open_clip_pytorch_model.bin", "open_clip_pytorch_model.pth"),
+    *("*.safetensors", "*.pth", "*.pth.tar", "*.bin"),
+)
 
 
 class Library(ABC):
     """How one library opens a folder.
 
     Attributes:
-        file_patterns: The weights that it looks for, in its own order.
         locations: Where it looks for the state dict within a file, in its own order.
+        from_hub: The user gave a hub name. timm chooses its file differently for one.
     """
 
     name: ClassVar[str]
-    file_patterns: ClassVar[tuple[str, ...]]
     locations: ClassVar[tuple[tuple[str, ...], ...]] = ((),)
 
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, config: Mapping[str, Any], from_hub: bool = False) -> None:
         if not find_spec(self.name):
             raise InputError(
                 f"{folder} holds a {self.name} model, and {self.name} is not installed: run "
                 f"`pip install {self.name}`."
             )
-        self.folder, self.config = folder, config
+        self.folder, self.config, self.from_hub = folder, config, from_hub
+
+    def file_patterns(self) -> tuple[str, ...]:
+        """The weights files that it looks for, in its own order."""
+        named = self.config.get("transformers_weights")
+        return (glob.escape(str(named)),) if named else _TRANSFORMERS_FILES
+
+    def load(self) -> nn.Module:
+        """Open the folder with the library's usual call. Only for a folder that we wrote."""
+        from transformers import AutoModelForImageClassification
+
+        with _quiet():
+            return AutoModelForImageClassification.from_pretrained(
+                self.folder, dtype=torch.float32, trust_remote_code=False, use_kernels=False
+            )
 
     @abstractmethod
     def build(self, tensors: Mapping[str, Tensor]) -> nn.Module:
@@ -49,14 +75,31 @@ class Library(ABC):
 
 class Timm(Library):
     name = "timm"
-    file_patterns = (
-        *("model.safetensors", "pytorch_model.bin", "pytorch_model.pth", "model.pth"),
-        *("open_clip_model.safetensors", "open_clip_pytorch_model.safetensors"),
-        *("open_clip_pytorch_model.bin", "open_clip_pytorch_model.pth"),
-        *("model.safetensors.index.json", "*.safetensors", "*.pth", "*.pth.tar", "*.bin"),
-    )
     locations = (("state_dict_ema",), ("model_ema",), ("state_dict",), ("model",), ())
     _prefix = ""
+
+    def file_patterns(self) -> tuple[str, ...]:
+        if self.config.get("transformers_weights"):
+            raise InputError(
+                f"{self.folder / 'config.json'} has `transformers_weights`, so timm and "
+                "transformers would load different files: remove that setting."
+            )
+        name = str(self.config.get("pretrained_cfg", self.config).get("hf_hub_filename") or "")
+        if not self.from_hub or name in ("", "pytorch_model.bin"):
+            usual = _TIMM_FILES[:2] if self.from_hub else _TIMM_FILES
+            saved_by_transformers = bool(self.config.get("model_type"))
+            return (*_TRANSFORMERS_FILES, *usual) if saved_by_transformers else usual
+        safe = "open_clip_model.bin" if name == "open_clip_pytorch_model.bin" else name
+        safe = safe.removesuffix(".bin") + ".safetensors" if name.endswith(".bin") else name
+        return glob.escape(safe), glob.escape(name)
+
+    def load(self) -> nn.Module:
+        import timm
+
+        files = [name for name in _TRANSFORMERS_FILES if (self.folder / name).exists()]
+        if files and (self.config.get("model_type") or files[0].endswith(".json")):
+            return super().load()
+        return timm.create_model(f"local-dir:{self.folder}", pretrained=True).float().eval()
 
     def build(self, tensors: Mapping[str, Tensor]) -> nn.Module:
         import timm
@@ -74,9 +117,16 @@ class Timm(Library):
             {key.removeprefix(self._prefix): value for key, value in tensors.items()}
         )
         source = {"state_dict": state, "source": None, "file": None, "custom_load": False}
-        network: Any = timm.create_model(
-            f"local-dir:{self.folder}", pretrained=True, pretrained_cfg_overlay=source
-        )
+        name, config = f"local-dir:{self.folder}", self.folder / "config.json"
+        try:  # The meta device allocates nothing, but not every architecture can be built on it.
+            with within_reach_of(tensors, config), torch.device("meta"):
+                timm.create_model(name)
+        except OversizedError:
+            raise
+        except Exception:
+            pass
+        with within_reach_of(tensors, config):
+            network: Any = timm.create_model(name, pretrained=True, pretrained_cfg_overlay=source)
         network.pretrained_cfg.pop("state_dict")
         return network.float().eval()
 
@@ -89,13 +139,9 @@ class Timm(Library):
 
 class Transformers(Library):
     name = "transformers"
-    file_patterns = (
-        *("model.safetensors", "model.safetensors.index.json"),
-        *("pytorch_model.bin", "pytorch_model.bin.index.json"),
-    )
 
     def build(self, tensors: Mapping[str, Tensor]) -> nn.Module:
-        with _quiet():
+        with _quiet(), within_reach_of(tensors, self.folder / "config.json"):
             kind, config = self._class_and_config()
             network, loading = kind.from_pretrained(
                 None,
@@ -162,11 +208,11 @@ def saved_keys(network: nn.Module, prefix: str = "") -> dict[str, str]:
     return {prefix + keys[id(v)]: prefix + name for name, v in saved.items() if id(v) in keys}
 
 
-def library_of(folder: Path, config: Mapping[str, Any]) -> Library:
+def library_of(folder: Path, config: Mapping[str, Any], from_hub: bool = False) -> Library:
     if "architecture" in config and config.get("model_type") in (None, "timm_wrapper"):
-        return Timm(folder, config)
+        return Timm(folder, config, from_hub)
     if isinstance(config.get("model_type"), str) and config["model_type"] != "timm_wrapper":
-        return Transformers(folder, config)
+        return Transformers(folder, config, from_hub)
     raise InputError(
         f"{folder / 'config.json'} has neither timm's `architecture` nor transformers' "
         "`model_type`: name the network as model, and give its file as weights."
@@ -175,7 +221,7 @@ def library_of(folder: Path, config: Mapping[str, Any]) -> Library:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """We say what did not load ourselves, and load more than once."""
+    """Silence transformers: we load more than once, and report missing weights ourselves."""
     from transformers.utils import logging
 
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()

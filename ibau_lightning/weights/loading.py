@@ -14,21 +14,32 @@ from torch import Tensor, nn
 from ibau_lightning.errors import InputError, few
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import uncompiled
-from ibau_lightning.weights.files import StoredWeights, read_weights
+from ibau_lightning.weights.files import MERGE_ADAPTER, StoredWeights, read_weights
 from ibau_lightning.weights.keys import Match, matches
 from ibau_lightning.weights.libraries import saved_keys
 
 
 def load_weights(model: nn.Module, path: str | Path, *, key: str | None = None) -> nn.Module:
-    """Load a PyTorch or safetensors file into `model` without running code from it.
+    """Load a weights file into `model`, without running any code from the file.
 
-    Returns `model`. If anything does not fit, it raises and leaves `model` as it was.
+    It finds the state dict within a checkpoint, and ignores the prefixes that wrappers such as
+    `DataParallel` add to its keys. As with `load_state_dict`, the model keeps its own dtypes.
 
     Args:
-        model: The network.
-        path: The file.
-        key: Which of several sets of weights to take: its name, such as "state_dict_ema", or a
-            word that only its name has, such as "ema".
+        model: The network to fill.
+        path: A PyTorch or safetensors file, or the `*.index.json` of a sharded one.
+        key: Chooses among several sets of weights in the file. Give the set's name, such as
+            "state_dict_ema", or a word that only its name contains, such as "ema".
+
+    Returns:
+        `model`, now holding the weights.
+
+    Raises:
+        InputError: The file is damaged or unsafe, or its keys or shapes do not fit. `model` is
+            then left as it was.
+
+    Example:
+        >>> model = load_weights(SmallVGG(num_classes=10), "suspect.pth")
     """
     return fill(model, read_weights(path), path, key)
 
@@ -44,9 +55,12 @@ def fill(
     if not any(match.fits for match in whole) and len(whole) < (2 if key is None else 1):
         best = found[0]
         unexpected = [*best.unexpected] + ([] if best.from_lightning else best.outside)
+        remedy = "use the network that they were saved from"
+        if any(name.startswith("base_model.model.") for name in unexpected):
+            remedy = f"they are from a peft adapter, so {MERGE_ADAPTER}"
         raise InputError(
             f"The keys in {path} do not fit {type(model).__name__} (missing: {few(best.missing)}; "
-            f"unexpected: {few(unexpected)}): use the network that they were saved from."
+            f"unexpected: {few(unexpected)}): {remedy}."
         )
     chosen = _usual(whole, path) if key is None else _named(whole, key, path)
     check_tensors(chosen.tensors, expected, path)

@@ -22,9 +22,9 @@ _BY_START = {
         "if you trust it, load it with PyTorch and save it again",
     ),
     rb".{257}ustar": ("a tar archive", _UNPACK),
-    rb"\x89PNG|\xff\xd8\xff|GIF8": ("a picture", "give it as data, and a weights file here"),
+    rb"\x89PNG|\xff\xd8\xff|GIF8": ("an image", "give it as data, and a weights file here"),
     rb'(\xef\xbb\xbf)?\s*\{\s*"': (
-        "JSON, such as a config or an index of shards",
+        "JSON, such as a config",
         "give its folder as model, and no weights",
     ),
 }

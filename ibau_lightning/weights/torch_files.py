@@ -120,7 +120,10 @@ class _Archive:
 
 
 def _check_record(reader: Any, name: str, content: bytes | bytearray) -> None:
-    found = reader.has_record(name) and reader.get_record_size(name) == len(content)
+    found = reader.has_record(name)
+    # Newer versions of PyTorch can tell a wrong size without unpacking the record.
+    if found and hasattr(reader, "get_record_size"):
+        found = reader.get_record_size(name) == len(content)
     if not found or reader.get_record(name) != content:
         raise IrregularError("its records depend on the program that unpacks it")
 

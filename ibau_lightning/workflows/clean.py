@@ -1,7 +1,7 @@
 """`ibau clean`: one's own model, one's own images, and no known trigger."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -14,7 +14,8 @@ from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.errors import InputError, require_fraction
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.intake.suspect import file_hashes, open_suspect, paths_among
-from ibau_lightning.intake.user_model import model_folder
+from ibau_lightning.intake.user_model import in_stored_precision, model_folder
+from ibau_lightning.models.modes import unmerge
 from ibau_lightning.modules.base import set_normalisation
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.trainers import device_of
@@ -111,6 +112,8 @@ def clean(
     skipped = {"model", "weights", "mean", "std"}
     defence = Spec(IBAUModule, {**work, **(defense_args or {})}, "defense_args", skip=skipped)
     with folder:
+        if isinstance(model, nn.Module):
+            unmerge(model)
         suspect = open_suspect(
             model,
             weights,
@@ -163,7 +166,9 @@ def clean(
             effort=defence.settings["effort"],
             export=partial(hub.save, folder.model) if hub else None,
         )
-        with _put_back_if_unfinished(network) if network is model else nullcontext():
+        if network is not model:
+            return run(job, folder)
+        with in_stored_precision(network, weights), _put_back_if_unfinished(network):
             return run(job, folder)
 
 

@@ -36,6 +36,7 @@ from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
 from ibau_lightning.unlearning.settings import RECIPES
 from ibau_lightning.weights.loading import save_weights
+from ibau_lightning.weights.reloading import check_written
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
 from ibau_lightning.workflows.out_folder import Checkpoints, OutFolder
@@ -105,6 +106,8 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     save_weights(job.module.model, out.weights)
     if job.export:
         job.export()
+    scored, exported = eager_classifier_of(job.module), out.model if job.export else None
+    check_written(scored, job.held_out.pixels(slice(4)), out.weights, exported)
     rounds = zip(tracker.history, [{}, *curves.rounds], strict=False)
     verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
     hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
