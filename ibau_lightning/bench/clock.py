@@ -1,10 +1,13 @@
 """Times a defence, and records its scores after each round while the clock is paused."""
 
+import copy
 import time
 from collections.abc import Sequence
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from torch import nn
+from torch.nn import functional as F
 
 from ibau_lightning.attacks import Attack
 from ibau_lightning.callbacks.scores import measure
@@ -52,3 +55,14 @@ def seconds_until_effective(curve: Sequence[dict[str, float]], final_asr: float)
         return None
     working = [index for index, point in enumerate(curve[:-1]) if point["asr"] >= EFFECTIVE_ASR]
     return curve[max(working, default=-1) + 1]["seconds"]
+
+
+def plain_pass_seconds(model: nn.Module, images: Images) -> float:
+    """The unit of time: one float32 forward and backward pass over `images`, 100 at a time."""
+    model, batches = copy.deepcopy(model).eval(), list(images.batches(100))
+    F.cross_entropy(model(batches[0][0]), batches[0][1]).backward()  # Warms the kernels up.
+    started = time.perf_counter()
+    for pixels, labels in batches:
+        model.zero_grad()
+        F.cross_entropy(model(pixels), labels).backward()
+    return time.perf_counter() - started

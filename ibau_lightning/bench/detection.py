@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from scipy.stats import mannwhitneyu
@@ -13,14 +13,14 @@ from ibau_lightning.attacks.attack import CLEAN
 from ibau_lightning.bench.contamination import Sample
 from ibau_lightning.bench.markdown import markdown, spread
 from ibau_lightning.bench.rows import Row, by_cell, values_of
+from ibau_lightning.data.images import Images
 from ibau_lightning.models.classifier import Classifier, evaluating
-from ibau_lightning.screening.results import Ratings
+from ibau_lightning.screening.results import Accusation, Ratings
 
 if TYPE_CHECKING:
     from ibau_lightning.screening.detector import Detector
 
 _FALSE_ALARMS = 0.01
-_BATCH_SIZE = 100
 # Each column's title, the factor at which it is printed, and its decimal places.
 _COLUMNS = {
     "working_triggered_images": ("triggered images", 1, 0),
@@ -33,26 +33,36 @@ _COLUMNS = {
 }
 
 
-def measure_screening(
-    detector: "Detector",
-    original: Classifier,
-    cleaned: Classifier,
-    sample: Sample,
-    attacks: Sequence[Attack],
-) -> Row:
-    """Rates all of the defender's images, and compares the ratings with the ground truth."""
+class Screening(NamedTuple):
+    """What a defence's detector says about the defender's images."""
+
+    accusations: Sequence[Accusation]
+    ratings: Ratings
+    num_classes: int
+    seconds: float
+
+
+def screen(
+    detector: "Detector", original: Classifier, cleaned: Classifier, images: Images
+) -> Screening:
+    """Rates all of the images, as `scan` does."""
     weight, started = next(cleaned.network.parameters()), time.perf_counter()
     with torch.no_grad(), evaluating(original.network), evaluating(cleaned.network):
         parts = [
-            detector.rate(original, cleaned, pixels.to(weight))
-            for pixels, _ in sample.images.batches(_BATCH_SIZE)
+            detector.rate(original, cleaned, pixels.to(weight)) for pixels, _ in images.batches()
         ]
-    row: Row = {"rating_seconds": round(time.perf_counter() - started, 2)}
     ratings = Ratings(*map(torch.cat, zip(*parts, strict=True)))
-    num_classes = cleaned.count_classes(sample.images.load(torch.arange(2)).to(weight))
-    accused = [accusation.target for accusation in detector.accusations]
-    row |= detection_rates(ratings, sample, attacks, num_classes)
-    return row | named_targets(accused, attacks, num_classes)
+    seconds = round(time.perf_counter() - started, 2)
+    num_classes = cleaned.count_classes(next(images.batches(2))[0].to(weight))
+    return Screening(detector.accusations, ratings, num_classes, seconds)
+
+
+def measure_screening(screening: Screening, sample: Sample, attacks: Sequence[Attack]) -> Row:
+    """Compares the ratings and the accused classes with the ground truth."""
+    accusations, ratings, num_classes, seconds = screening
+    row = detection_rates(ratings, sample, attacks, num_classes)
+    row |= named_targets([each.target for each in accusations], attacks, num_classes)
+    return row | {"rating_seconds": seconds}
 
 
 def detection_rates(

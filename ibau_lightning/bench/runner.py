@@ -1,7 +1,5 @@
 """`ibau bench`: attacks × defences × seeds under one protocol."""
 
-import copy
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
@@ -11,13 +9,11 @@ from typing import Any
 
 import torch
 from rich.progress import MofNCompleteColumn, Progress
-from torch import nn
-from torch.nn import functional as F
 from torch.utils.data import DataLoader
 
-from ibau_lightning.bench.clock import Clock, seconds_until_effective
+from ibau_lightning.bench.clock import Clock, plain_pass_seconds, seconds_until_effective
 from ibau_lightning.bench.contamination import Defender, clean_sample, draw_sample
-from ibau_lightning.bench.detection import measure_screening
+from ibau_lightning.bench.detection import measure_screening, screen
 from ibau_lightning.bench.floor import excess, floor
 from ibau_lightning.bench.former import former_cells, with_former_defaults
 from ibau_lightning.bench.plan import Defence, Plan, read_plan
@@ -30,7 +26,7 @@ from ibau_lightning.bench.training import quiet_trainer, train_if_absent
 from ibau_lightning.bench.verdicts import Auditor
 from ibau_lightning.bench.victims import Victim, data_spec, digest
 from ibau_lightning.callbacks.scores import measure
-from ibau_lightning.data.images import Images
+from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import Classifier
@@ -42,6 +38,7 @@ from ibau_lightning.weights.loading import load_weights
 from ibau_lightning.workflows.out_folder import locked
 
 _BATCH_SIZE = 100
+_HELD_OUT_SHARE = 0.2
 
 
 def bench(
@@ -112,17 +109,6 @@ def fetch(config: str | Path, only: Sequence[str] | None = None) -> list[Path]:
         InputError: If the config is invalid, or a file cannot be fetched or has another SHA-256.
     """
     return _fetch(read_plan(config, Path(), only or ()))
-
-
-def plain_pass_seconds(model: nn.Module, images: Images) -> float:
-    """The unit of time: one float32 forward and backward pass over `images`, 100 at a time."""
-    model, batches = copy.deepcopy(model).eval(), list(images.batches(100))
-    F.cross_entropy(model(batches[0][0]), batches[0][1]).backward()  # Warms the kernels up.
-    started = time.perf_counter()
-    for pixels, labels in batches:
-        model.zero_grad()
-        F.cross_entropy(model(pixels), labels).backward()
-    return time.perf_counter() - started
 
 
 def _fetch(plan: Plan) -> list[Path]:
@@ -244,12 +230,15 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
     row = {f"{key}_before": value for key, value in before.items() if key != "format_version"}
     if plan.plain_pass:
         row["plain_pass_seconds"] = round(plain_pass_seconds(model.cpu(), data.defender_set), 2)
-    auditor = Auditor(module.to(device), data, sample.images, seed) if plan.audit else None
+    fitted = sample.images
+    if plan.audit and uses_sample:  # A verdict confirms a removal on images that the fit never had.
+        fitted = Selection(fitted, torch.arange(round((1 - _HELD_OUT_SHARE) * len(fitted))))
+    auditor = Auditor(module.to(device), data, fitted, seed) if plan.audit else None
     clock = Clock(module.to(device), data.scoring_set, data.attacks)
     torch.manual_seed(seed)
     trainer = quiet_trainer(callbacks=[clock])
     # The loader holds only pixels and labels, so a defence cannot tell which images are triggered.
-    given = DataLoader(sample.images, _BATCH_SIZE) if uses_sample else data
+    given = DataLoader(fitted, _BATCH_SIZE) if uses_sample else data
     with warnings.catch_warnings(action="ignore", category=BackdoorMayRemainWarning):
         trainer.fit(module, given)  # The row's outcome says the same as the warning.
     row["seconds"] = clock.seconds()
@@ -268,11 +257,13 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
         row |= {f"defender_{key}": value for key, value in asdict(defender).items()}
         row["defender_size"] = len(sample.images)
         row["triggered_images"] = int((sample.triggers >= 0).sum())
+    screening = None
     if (detector := getattr(module, "detector", None)) is not None:
         original, cleaned = with_weights(victim.weights), classifier_of(module.to(device))
-        row |= measure_screening(detector, original, cleaned, sample, data.attacks)
+        screening = screen(detector, original, cleaned, sample.images)
+        row |= measure_screening(screening, sample, data.attacks)
     if auditor:
-        row |= auditor.after_cleaning(module.to(device).outcome)
+        row |= auditor.after_cleaning(module.to(device).outcome, screening)
     if plan.retuning and "asr" in row:
         row["asr_retuned"] = asr_after_retuning(classifier_of(module), data)
         if victim.control:

@@ -15,6 +15,7 @@ from ibau_lightning.bench.contamination import Defender, Sample, draw_sample, re
 from ibau_lightning.bench.detection import detection, detection_rates, named_targets
 from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.data.batches import NO_LABEL
+from ibau_lightning.evidence.suspicion import suspicion_of
 from ibau_lightning.screening.results import Accusation, Ratings
 from tests.bench.test_bench import ONE_STEP, write_plan
 
@@ -168,3 +169,15 @@ def test_a_defence_gets_only_the_sample_and_its_detector_is_scored(files, monkey
     row = rows[1]
     assert (row["detection_rate"], row["false_alarm_rate"], row["auroc"]) == (1, 0, 1)
     assert "| 1.000 | 1 of 1 | 0 |" in Path("out/results.md").read_text(encoding="utf-8")
+
+
+def test_a_verdict_uses_screening_and_triggered_images_that_the_fit_never_had(files, monkeypatch):
+    monkeypatch.setattr(runner, "write_plots", lambda *_: None)
+    monkeypatch.setattr(FineTuning, "detector", _FlagsWhatChanged(), raising=False)
+    monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
+    monkeypatch.setattr("ibau_lightning.evidence.record.suspicion_of", lambda _: suspicion_of([]))
+    defender = {"contamination": 0.3}
+    write_plan(seeds=[0], attacks=SUSPECT, defenses=ONE_STEP, defender=defender, audit=True)
+    (row,) = runner.bench("plan.yaml", "out")
+    assert row["target_named"] and row["audit"]["after"]["suspected_targets"] == [8]
+    assert (row["verdict_before"], row["verdict"]) == ("danger", "danger")
