@@ -57,7 +57,7 @@ class ScreeningSummary:
         held_out = torch.as_tensor(held_out, device="cpu").expand(len(predicted))
         matched = held_out & ratings.matched
         still = matched & (ratings.corrected == predicted)
-        rows = (slice(None), ratings.flagged, held_out, matched, still)
+        rows = (torch.ones_like(matched), ratings.flagged, held_out, matched, still)
         for name, chosen in zip(_COUNTS, rows, strict=True):
             self._counts[name] += predicted[chosen].bincount(minlength=self.num_classes)
 
@@ -113,8 +113,8 @@ class ScreeningSummary:
 
     def confirmation(self, target: int | None = None) -> Confirmation:
         """What became of the held-out triggered images of one accused class, or of all."""
-        counts = (self._count(name, target) for name in ("held_out_matched", "still_on_target"))
-        return Confirmation(*counts, num_classes=self.num_classes, pooled=target is None)
+        images, still = (self._count(n, target) for n in ("held_out_matched", "still_on_target"))
+        return Confirmation(images, still, self.num_classes, pooled=target is None)
 
     def examples(self, target: int, kind: Kind) -> dict[int, Tensor]:
         """A fair sample of a class's flagged or ordinary images, in [0, 1], by their indices."""

@@ -33,57 +33,73 @@ def cleaning(before, after, names=None, options=None):
     return report, render(report, before, after, names), table
 
 
-def mostly(usual, *others):
-    """A fair verdict needs everything to go well, so most draws must."""
-    return st.sampled_from([usual] * 2 * len(others) + [*others])
-
-
-RATES = mostly(0.0, 0.09, 0.12, 0.3, 0.6, 1.0)
-FINDINGS = st.builds(
-    patch,
-    st.sampled_from([0.3, 0.9996, 1.0, 1.2, 1.6, 9.0]),
-    mostly(1.0, 0.2, 0.6),
-    st.sampled_from([0, 1, -1]),
-    mostly(PATCH, Faint(), Imprint(), Splice()),
+RATES = st.sampled_from([0.0, 0.09, 0.12, 0.3, 0.6, 1.0])
+CLASSES = st.sampled_from([0, 1, -1])
+FINDINGS = st.lists(
+    st.builds(
+        patch,
+        st.sampled_from([1.2, 0.9996, 1.0, 1.6, 9.0]),
+        st.sampled_from([1.0, 0.6]),
+        CLASSES,
+        st.sampled_from([PATCH, Faint(), Imprint(), Splice()]),
+    ),
+    min_size=1,
+    max_size=2,
 )
-HELD_OUT = st.tuples(mostly(40, 0, 3, 12), RATES).map(lambda n: (n[0], int(n[0] * n[1])))
+TESTED = st.builds(patch, st.just(9), RATES, harm=RATES)
+HELD_OUT = st.tuples(st.sampled_from([40, 12, 3, 0]), RATES)
+# For each part of the evidence: what it is in a flawless removal, and what else it may be.
+PARTS = {
+    "found_before": ([], FINDINGS),
+    "found_after": ([], FINDINGS),
+    "replayed": (patch(9, 0.0), TESTED),
+    "nearby": ([], st.lists(st.builds(patch, st.just(0), RATES, CLASSES, harm=RATES), min_size=1)),
+    "known": ({}, st.fixed_dictionaries({"asr": RATES, "ra": RATES.map(lambda lost: 1 - lost)})),
+    "wrong": (0, st.integers(1, 60)),
+    "held_out": ({}, st.dictionaries(st.sampled_from([0, 1]), HELD_OUT, min_size=1)),
+}
 
 
 @st.composite
-def cleanings(draw):
-    def ranked(first):
-        others = draw(st.lists(FINDINGS, max_size=draw(mostly(0, 1, 2))))
-        return sorted([first, *others], key=lambda found: -found.suspicion)
+def cleanings(draw, varied):
+    """A flawless removal in which one part varies, and perhaps a second.
 
-    def tested(found):
-        return replace(found, success=draw(RATES), harm=draw(mostly(0.0, 0.3)))
-
-    first = ranked(draw(mostly(patch(9), patch(0.5))))
-    known = draw(
-        mostly({}, {"asr": 0.0, "ra": 0.9}, {"asr": 0.0, "ra": 0.5}, {"asr": 0.2, "ra": 0.8})
+    If all parts varied at once, one doubt would nearly always cover up for a forgotten one.
+    """
+    varied = {varied, *draw(st.lists(st.sampled_from([*PARTS]), max_size=1))}
+    part = {
+        name: draw(other) if name in varied else usual for name, (usual, other) in PARTS.items()
+    }
+    first, second = (
+        sorted([usual, *part[name]], key=lambda found: -found.suspicion)
+        for usual, name in ((patch(9), "found_before"), (patch(0.5), "found_after"))
     )
-    before = evidence(*first, **{key: float(key == "asr") for key in known})
+    now = {"success": part["replayed"].success, "harm": part["replayed"].harm}
+    before = evidence(*first, **{key: float(key == "asr") for key in part["known"]})
     after = evidence(
-        *ranked(patch(0.5)),
-        replayed=[*map(tested, first)],
-        nearby=[tested(patch(0, target=target)) for target in draw(mostly((), (0, -1)))],
-        wrong=range(draw(mostly(0, 40))),
-        **known,
+        *second,
+        replayed=[replace(found, **now) for found in first],
+        nearby=part["nearby"],
+        wrong=range(part["wrong"]),
+        **part["known"],
     )
-    held_out = draw(st.dictionaries(st.sampled_from([0, 1]), HELD_OUT))
+    held_out = {target: (n, int(n * rate)) for target, (n, rate) in part["held_out"].items()}
+    if draw(st.booleans()):
+        held_out = {0: (40, 0)} | held_out
     return screened(before, after, held_out) if held_out else (before, after)
 
 
-def test_fair_is_impossible_while_any_doubt_is_shown():
+@pytest.mark.parametrize("varied", PARTS)
+def test_fair_is_impossible_while_any_doubt_is_shown(varied):
     fair = []
 
-    @settings(max_examples=200)
-    @given(cleanings())
+    @settings(max_examples=40)
+    @given(cleanings(varied))
     def check(pair):
         if judge(*pair, "completed", {}, 1000, FIT.accuracy_budget).level != "fair":
             return
         report, page, table = cleaning(*pair)
-        fair.append(bool(report["removal"]))
+        fair.append(report)
         after = report["after"]
         assert (after["evidence"], after["suspected_targets"]) == ("none", [])
         assert not after["suspected_untargeted"] and after.get("asr", 0) <= 0.1
@@ -96,7 +112,7 @@ def test_fair_is_impossible_while_any_doubt_is_shown():
         assert not re.search('class="(card )?(doubtful|bad)"|Doubtful:|Bad:', page)
 
     check()
-    assert fair.count(True) >= 5 and fair.count(False) >= 5
+    assert fair
 
 
 def test_a_doubt_shows_in_the_table_and_on_the_page():
