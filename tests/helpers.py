@@ -10,12 +10,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from ibau_lightning import IBAUModule, baselines
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.minimax import AnchoredLoss, L2Ball, MultiStartSearch
-from ibau_lightning.minimax.problem import Candidates, Problem
+from ibau_lightning.modules.ibau import bank_of
+from ibau_lightning.unlearning.problem import UnlearningProblem
 
 SHORT_DEFENCE = {
     "rounds": 2,
     "steps_per_round": 2,
-    "extra_rounds": 0,
     "search": {"class_path": "MultiStartSearch", "init_args": {"steps": 2}},
 }
 
@@ -73,7 +73,6 @@ def short_defence(model, **options):
     short = {
         "rounds": 2,
         "steps_per_round": 2,
-        "extra_rounds": 0,
         "search": MultiStartSearch(steps=2),
         "loss": AnchoredLoss(batch_size=7, perturbed=4),
     }
@@ -87,7 +86,8 @@ def short_baseline(name, model, **options):
 
 def problem_for(network, images, labels, ball=None, num_classes=10):
     pool = Pool.gather([(images, labels)])
-    return Problem(network, pool, num_classes, ball or L2Ball(), torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(0)
+    return UnlearningProblem(network, pool, num_classes, ball or L2Ball(), generator)
 
 
 def loader(images, labels, batch_size=32, **options):
@@ -103,8 +103,7 @@ def cleaned(model, data, **options):
 
 
 def has_pictures(module):
-    bank = Candidates(**module._progress.method, families=module._search.families)
-    return not bank.are("keeps_label").all()
+    return not bank_of(module).are("keeps_label").all()
 
 
 def same(first, second):

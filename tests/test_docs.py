@@ -36,7 +36,7 @@ def blocks(language):
 
 @pytest.fixture(autouse=True)
 def _short_schedules(monkeypatch):
-    for key, value in {"rounds": 1, "extra_rounds": 0, "steps_per_round": 1}.items():
+    for key, value in {"rounds": 1, "steps_per_round": 1}.items():
         monkeypatch.setitem(IBAUModule.__init__.__kwdefaults__, key, value)
     monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 1)
     monkeypatch.setattr(examination, "_STEPS", 1)

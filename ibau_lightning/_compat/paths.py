@@ -59,6 +59,7 @@ _NAMES_NOW_AT = {
     "minimax.MultiStartSearch": "unlearning.bank",
     "minimax.WhitenedMomentum": "optim",
     "minimax.losses.AnchoredLoss": "unlearning.loss",
+    "minimax.problem.Candidates": "unlearning.candidates",
     "search.AnchoredLoss": "unlearning.loss",
     "search.MultiStartSearch": "unlearning.bank",
     "search.SpaceSearch": "unlearning.bank",

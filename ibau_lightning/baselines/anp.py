@@ -85,7 +85,7 @@ class ANP(Baseline):
                 self._learner.gradient_through(self._scaled(each), self._mask, *batch)
                 for each in (worst.clamp(-self._radius, self._radius), 0 * worst)
             )
-        self._descend(attacked[1].lerp(clean[1], self._clean_share))
+        self._fit.descend(attacked[1].lerp(clean[1], self._clean_share))
         self._mask.detach().clamp_(0, 1)
         self._prune()
         return attacked[0].lerp(clean[0], self._clean_share)

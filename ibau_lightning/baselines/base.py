@@ -16,7 +16,7 @@ from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.problem import Problem
 from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, eager_classifier_of
-from ibau_lightning.modules.defence import PROBE_IMAGES, DefenceModule
+from ibau_lightning.modules.defence import DefenceModule
 
 
 class Baseline(DefenceModule, ABC):
@@ -66,7 +66,6 @@ class Baseline(DefenceModule, ABC):
             mean=mean,
             std=std,
             rounds=self._usual_rounds if rounds is None else rounds,
-            extra_rounds=0,
             steps_per_round=steps_per_round,
             optimizer=optimizer or type(self)._usual_optimizer,
             scheduler=scheduler,
@@ -85,22 +84,24 @@ class Baseline(DefenceModule, ABC):
         with evaluating(self.model):
             unstated = self._flip is None
             self._flips = (
-                mirrors_keep_meaning(self._original, self._clean) if unstated else self._flip
+                mirrors_keep_meaning(self._fit.original, self._fit.images)
+                if unstated
+                else self._flip
             )
         if self._in_train_mode:
-            self._learner = Learner(eager_classifier_of(self), self._probe(), self._tuned)
+            self._learner = Learner(eager_classifier_of(self), self._fit.probe(), self._tuned)
 
     def on_fit_end(self) -> None:
         vars(self).pop("_learner", None)
         super().on_fit_end()
 
-    def training_step(self, batch: int, batch_idx: int) -> None:
-        with self._step() as generator:
-            problem = self._problem(generator)
-            if self._progress.step % self._steps_per_round == 0:
-                self._begin_round(problem)
-            if not self._progress.no_trigger_found:
-                self._log_round_mean({"loss": self._update(problem)})
+    def _take_step(self) -> None:
+        fit = self._fit
+        problem = fit.problem()
+        if fit.between_rounds:
+            self._begin_round(problem)
+        if not fit.progress.no_trigger_found:
+            fit.log({"loss": self._update(problem)})
 
     def _scheduler(self, optimizer: Optimizer, total_steps: int, hold: float) -> LRScheduler:
         if self._make_scheduler:
@@ -112,14 +113,11 @@ class Baseline(DefenceModule, ABC):
         return (1 + math.cos(math.pi * progress)) / 2
 
     def _begin_round(self, problem: Problem) -> None:
-        """What it finds belongs in `_progress.method`, which checkpoints keep."""
+        """What it finds belongs in `_fit.state`, which checkpoints keep."""
 
     @abstractmethod
     def _update(self, problem: Problem) -> Tensor:
         """Take one step, and return its loss."""
-
-    def _probe(self) -> Tensor:
-        return self._clean.pixels(slice(PROBE_IMAGES))
 
     def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
         pixels, labels = problem.draw(self._batch_size)
@@ -129,5 +127,5 @@ class Baseline(DefenceModule, ABC):
     def _learn(self, problem: Problem, pixels: Tensor, labels: Tensor) -> Tensor:
         """One step of ordinary training."""
         loss, gradient = self._learner.gradient(pixels, labels, problem.generator)
-        self._descend(gradient)
+        self._fit.descend(gradient)
         return loss

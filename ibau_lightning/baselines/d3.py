@@ -58,14 +58,17 @@ class D3(Baseline):
         loss, gradient = self._learner.gradient(
             *self._batch(problem), problem.generator, self._objective
         )
-        self._descend(gradient)
+        self._fit.descend(gradient)
         self._restore_norm()
         return loss
 
     def _objective(self, logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
         excess = (F.cross_entropy(logits, labels, reduction="none") - self._allowed_loss).relu()
-        return self._clean_weight * excess.mean() - (self._head - self._found()["old_head"]).norm()
+        return (
+            self._clean_weight * excess.mean()
+            - (self._head - self._progress.method["old_head"]).norm()
+        )
 
     def _restore_norm(self) -> None:
         head = self._head.detach()
-        head *= self._found()["old_head"].norm() / head.norm()
+        head *= self._progress.method["old_head"].norm() / head.norm()

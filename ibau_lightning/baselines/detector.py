@@ -91,7 +91,7 @@ class Detector(Baseline):
         }
 
     def _update(self, problem: Problem) -> Tensor:
-        found, (pixels, labels) = self._found(), self._batch(problem)
+        found, (pixels, labels) = self._progress.method, self._batch(problem)
         count = max(1, round(self._triggered_share * len(pixels)))
         chosen = problem.shuffled(count * len(found["masks"]))[:count] % len(found["masks"])
         rows = problem.shuffled(len(pixels))[:count]

@@ -15,8 +15,8 @@ from torch.optim import Optimizer
 from ibau_lightning.data.batches import unpack
 from ibau_lightning.errors import InputError, require_not_negative, require_positive
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
-from ibau_lightning.modules.defence import Outcome
 from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.training.progress import Outcome
 
 
 class DPTraining(VictimModule):

@@ -38,9 +38,11 @@ class FinePruning(FineTuning):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        if len(self._clean) < 2:
+        if len(self._fit.images) < 2:
             raise InputError("Fine-pruning splits the clean images in two: give more than one.")
-        self._reader_name, self._channels = channel_reader(eager_classifier_of(self), self._probe())
+        self._reader_name, self._channels = channel_reader(
+            eager_classifier_of(self), self._fit.probe()
+        )
 
     @property
     def _reader(self) -> nn.Linear:
@@ -64,16 +66,16 @@ class FinePruning(FineTuning):
 
     def _update(self, problem: Problem) -> Tensor:
         loss = super()._update(replace(problem, clean=self._split()[1]))
-        self._prune(self._found()["pruned"])
+        self._prune(self._progress.method["pruned"])
         return loss
 
     def _split(self) -> tuple[Pool, Pool]:
-        return self._clean.split(max(1, round(_PRUNING_SHARE * len(self._clean))))
+        return self._fit.images.split(max(1, round(_PRUNING_SHARE * len(self._fit.images))))
 
     @torch.no_grad()
     def _activity(self, images: Pool) -> Tensor:
         sums = [
-            inputs_of(self._reader, self._classifier, pixels)
+            inputs_of(self._reader, self._fit.classifier, pixels)
             .reshape(-1, self._channels, self._reader.in_features // self._channels)
             .sum((0, 2))
             for pixels, _ in images.batches()

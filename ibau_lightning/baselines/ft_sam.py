@@ -44,7 +44,7 @@ class FTSAM(FineTuning):
         finally:
             for tensor, before in zip(state, saved, strict=True):
                 tensor.detach().copy_(before)
-        self._descend(gradient)
+        self._fit.descend(gradient)
         return loss
 
     def _smoothed(self, logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:

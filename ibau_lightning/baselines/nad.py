@@ -60,7 +60,7 @@ class NAD(Baseline):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        plain, probe = eager_classifier_of(self), self._probe()
+        plain, probe = eager_classifier_of(self), self._fit.probe()
         self._layers = self._given_layers or stage_ends(plain, probe)[-_STAGES:]
         check_feature_maps(plain, probe, self._layers)
         by_depth = [_FIRST_BETA] + [_LATER_BETA] * (len(self._layers) - 1)
@@ -80,8 +80,8 @@ class NAD(Baseline):
     def _begin_round(self, problem: Problem) -> None:
         if self._progress.step:
             return
-        learner = Learner(self._copy(), self._probe(), self._tuned)
-        steps = self._teacher_rounds * self._steps_per_round
+        learner = Learner(self._copy(), self._fit.probe(), self._tuned)
+        steps = self._teacher_rounds * self._schedule.steps_per_round
         optimizer = self._make_optimizer(learner.parameters)
         scheduler = self._scheduler(optimizer, steps, hold=1 / 3)
         for seed in problem.shuffled(steps).tolist():
@@ -110,7 +110,7 @@ class NAD(Baseline):
 
             batch = self._batch(problem)
             loss, gradient = self._learner.gradient(*batch, problem.generator, distilling)
-        self._descend(gradient)
+        self._fit.descend(gradient)
         return loss
 
     def _batch(self, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -131,7 +131,7 @@ class NAD(Baseline):
         teacher = self._copy()
         teacher.network.load_state_dict(self._progress.method["teacher"])
         with outputs_of(teacher.network, self._layers):
-            return tune(teacher, self._probe()) if self._tuned else teacher
+            return tune(teacher, self._fit.probe()) if self._tuned else teacher
 
 
 def attention(features: Tensor) -> Tensor:

@@ -54,16 +54,21 @@ class SAU(Baseline):
         pixels, labels = self._batch(problem)
         with frozen(self.model):
             examples = shared_examples(
-                problem.network, self._original, pixels, labels, self._radius, self._search_steps
+                problem.network,
+                self._fit.original,
+                pixels,
+                labels,
+                self._radius,
+                self._search_steps,
             )
         both = torch.cat([pixels, examples])
         with torch.no_grad():
-            usual, said = self._original(both).argmax(1).chunk(2)
+            usual, said = self._fit.original(both).argmax(1).chunk(2)
         clean, attacked = problem.network(both).chunk(2)
         # −log(1 − p) of the original's mistake, where the perturbation is what caused it.
         risk = F.softplus(attack_margin(attacked, said, said)) * (said != labels) * (said != usual)
         loss = F.cross_entropy(clean, labels) + self._shared_weight * risk.mean()
-        self._descend(sum_over_ranks(joined_gradient(loss, self._trainable())))
+        self._fit.descend(sum_over_ranks(joined_gradient(loss, self._trainable())))
         return loss.detach()
 
 

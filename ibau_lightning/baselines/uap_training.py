@@ -66,9 +66,9 @@ class UAPTraining(Baseline):
     def _update(self, problem: Problem) -> Tensor:
         pixels, labels = self._batch(problem)
         count = max(1, round(self._perturbed_share * len(pixels)))
-        pixels[:count] = perturbed(pixels[:count], self._found()["delta"])
+        pixels[:count] = perturbed(pixels[:count], self._progress.method["delta"])
         loss = F.cross_entropy(problem.network(pixels), labels)
-        self._descend(sum_over_ranks(joined_gradient(loss, self._trainable())))
+        self._fit.descend(sum_over_ranks(joined_gradient(loss, self._trainable())))
         return loss.detach()
 
 

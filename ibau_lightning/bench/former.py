@@ -4,6 +4,7 @@ import glob
 from pathlib import Path
 from typing import Any
 
+from ibau_lightning._compat.arguments import before_recipes
 from ibau_lightning.bench.results import read_cell
 from ibau_lightning.bench.rows import Row
 
@@ -24,6 +25,7 @@ def with_former_defaults(settings: dict[str, Any], is_ibau: bool) -> dict[str, A
             isinstance(settings.get(part), dict) and settings[part]["class_path"].endswith(name)
             for part, name in _PAPERS_PARTS.items()
         )
+        settings = before_recipes(settings)
         return {name: settings.get(name) for name in _IBAU_ARGUMENTS} if papers else None
     former = {"flip": False, "beta": 1000.0}
     return {

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from ibau_lightning.errors import require_positive
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import UNTARGETED, Candidates, Problem, Search, perturbed
+from ibau_lightning.minimax.problem import Additive, Perturbations, Problem, Search, perturbed
 
 
 class GradientAscent(Search):
@@ -58,7 +58,7 @@ class GradientAscent(Search):
         self.fixed_hessian_batch = fixed_hessian_batch
         self.in_order = in_order
 
-    def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
+    def __call__(self, problem: Problem, earlier: Perturbations | None) -> Additive:
         delta = problem.zeros(1).requires_grad_()
         optimizer = self.optimizer([delta])
         optimizer.param_groups[0]["lr"] = self.step_size
@@ -71,14 +71,12 @@ class GradientAscent(Search):
             optimizer.step()
             if self.project_each_step:
                 delta.data = problem.ball.project(delta.data)
-        targets = torch.full((1,), UNTARGETED, device=delta.device)
-        found = problem.ball.project(delta.detach())
-        return Candidates.additive(found, targets, found.new_ones(1))
+        return Additive(problem.ball.project(delta.detach()))
 
     def cost(self, num_classes: int, round_index: int) -> float:
         return self.steps * self.batch_size
 
-    def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
+    def inner_loss(self, problem: Problem, found: Perturbations) -> Loss:
         def loss(delta: Tensor) -> Tensor:
             if not self.fixed_hessian_batch:
                 return self._loss(problem, *problem.draw(self.batch_size), delta)

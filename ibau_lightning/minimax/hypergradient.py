@@ -26,13 +26,13 @@ class Hypergradient(NamedTuple):
     """The outer loss, and both terms of ∇ψ with all parameters joined into one vector.
 
     Attributes:
-        slope: ∇₁F, which the same backward pass gives for nothing.
+        delta_gradient: ∇₁F, which the same backward pass gives at no extra cost.
     """
 
     loss: Tensor
     direct: Tensor
     indirect: Tensor
-    slope: Tensor
+    delta_gradient: Tensor
 
 
 def hypergradient(
@@ -41,18 +41,18 @@ def hypergradient(
     """∇ψ at `delta`. Without a solver the indirect term is zero, as in adversarial training."""
     delta = delta.detach().requires_grad_()
     loss = outer(delta)
-    outer_slope, *direct_parts = _grad(loss, [delta, *parameters])
+    outer_gradient, *direct_parts = _grad(loss, [delta, *parameters])
     direct = _joined(direct_parts)
     if solver is None:
-        return Hypergradient(loss.detach(), direct, torch.zeros_like(direct), outer_slope)
+        return Hypergradient(loss.detach(), direct, torch.zeros_like(direct), outer_gradient)
 
     # Fused attention kernels have no second derivative.
     with sdpa_kernel(SDPBackend.MATH), _TwiceDifferentiableOps():
         inner_loss = inner(delta)
-    (inner_slope,) = _grad(inner_loss, [delta], create_graph=True)
-    v = solver(lambda u: _grad(inner_slope, [delta], u, retain_graph=True)[0], outer_slope)
-    indirect = _joined(_grad(inner_slope, parameters, -v))
-    return Hypergradient(loss.detach(), direct, indirect, outer_slope)
+    (inner_gradient,) = _grad(inner_loss, [delta], create_graph=True)
+    v = solver(lambda u: _grad(inner_gradient, [delta], u, retain_graph=True)[0], outer_gradient)
+    indirect = _joined(_grad(inner_gradient, parameters, -v))
+    return Hypergradient(loss.detach(), direct, indirect, outer_gradient)
 
 
 def second_derivative_error(

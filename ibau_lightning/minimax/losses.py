@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from ibau_lightning._compat.paths import moved_name
 from ibau_lightning.errors import InputError, require_positive
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import Candidates, Problem
+from ibau_lightning.minimax.problem import Perturbations, Problem
 from ibau_lightning.ranks import Network
 
 
@@ -24,7 +24,7 @@ class Batch(NamedTuple):
 
     Attributes:
         loss: As a function of the δ that were drawn.
-        drift: Once `loss` has been called, how far the clean answers lie from the original's.
+        drift: Once `loss` has been called, how far the clean predictions lie from the original's.
     """
 
     loss: Loss
@@ -34,8 +34,6 @@ class Batch(NamedTuple):
 class OuterLoss(ABC):
     """Draws one batch, and gives its loss as a function of the current δ."""
 
-    keeps_budget = False  # Whether the accuracy budget may steer a run with this loss.
-
     def __init__(self, batch_size: int, perturbed: int) -> None:
         require_positive(batch_size=batch_size, perturbed=perturbed)
         if perturbed > batch_size:
@@ -44,21 +42,12 @@ class OuterLoss(ABC):
         self.perturbed = perturbed
 
     @abstractmethod
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
+    def __call__(self, problem: Any, found: Any, original: Network) -> Batch:
         """`original` is the network as it was before the first step."""
 
     def fitted(self, problem: Problem, steps: int) -> Self:
         """This loss with what it needs to know of the original network, for so many steps."""
         return self
-
-    def deltas_wanted(self, problem: Problem) -> int:
-        return self.perturbed
-
-
-def repeated(found: Candidates, count: int) -> tuple[Candidates, Tensor]:
-    """A candidate for each of `count` images, and its row. A single δ serves them all."""
-    rows = torch.arange(count, device=found.kinds.device) % len(found.kinds)
-    return found.take(rows), rows
 
 
 class PerturbedCrossEntropy(OuterLoss):
@@ -84,12 +73,11 @@ class PerturbedCrossEntropy(OuterLoss):
         self.clip = clip
         self.in_order = in_order
 
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
+    def __call__(self, problem: Problem, found: Perturbations, original: Network) -> Batch:
         pixels, labels = self._batch(problem)
-        found, rows = repeated(found, self.perturbed)
 
         def loss(deltas: Tensor) -> Tensor:
-            changed = found.act(pixels[: self.perturbed], deltas.index_select(0, rows), self.clip)
+            changed = found.apply(pixels[: self.perturbed], deltas, self.clip)
             logits = problem.network(torch.cat([changed, pixels[self.perturbed :]]))
             return F.cross_entropy(logits, labels)
 

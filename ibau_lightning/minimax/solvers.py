@@ -38,7 +38,7 @@ class FixedPoint(Solver):
         iterations: Terms of the series.
         step_size: The step α of the fixed-point map.
         damping: Added to the diagonal of A.
-        guard: Answer with the last iterate before the residual grew. The authors' code sums all
+        guard: Return the last iterate before the residual grew. The authors' code sums all
             terms, and depends on their growth.
     """
 

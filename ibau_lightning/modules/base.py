@@ -28,15 +28,12 @@ from ibau_lightning.models.classifier import Classifier, Normalisation, uncompil
 from ibau_lightning.models.gradient_flow import require_float_weights
 from ibau_lightning.models.modes import set_eval_mode, unmerge
 from ibau_lightning.ranks import follow
+from ibau_lightning.training.progress import CHECKPOINT_FORMAT, FORMAT_KEY, SETTINGS_KEY
 from ibau_lightning.training.resuming import follow_new_schedule, require_same
 from ibau_lightning.training.support import GradientsOn, check_strategy
 from ibau_lightning.training.sync_batch_norm import protect_batch_norm
 from ibau_lightning.tuned.precision import thaw
 from ibau_lightning.weights.loading import load_weights
-
-CHECKPOINT_FORMAT = 3
-FORMAT_KEY = "ibau_format_version"
-SETTINGS_KEY = "ibau_settings"
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -72,6 +69,7 @@ class ClassifierModule(LightningModule):
         self._normalisation = Normalisation.of(mean, std)
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self._default_epochs = default_epochs
+        self._chose_epochs = False  # Whether the Trainer's limit is ours, and not the user's.
         self._accuracies = nn.ModuleList()
         self._resumed_from: dict[str, Any] | None = None
         self._optimizer_name = ""
@@ -82,7 +80,7 @@ class ClassifierModule(LightningModule):
         # The only point before Lightning would warn and settle for 1000 epochs.
         fitting = trainer is not None and trainer.state.fn == TrainerFn.FITTING
         if trainer and fitting and trainer.max_epochs is None and trainer.max_steps == -1:
-            trainer.fit_loop.max_epochs = self._default_epochs
+            trainer.fit_loop.max_epochs, self._chose_epochs = self._default_epochs, True
         LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
 
     def forward(self, pixels: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from ibau_lightning.errors import InputError
+from ibau_lightning.training.progress import PROGRESS_KEY
 
 _REMEDY = "give the same again, or start a new run with the checkpoint as weights"
 _POSITION = ("last_epoch", "_step_count", "_last_lr", "_is_initial", "_get_lr_called_within_step")
@@ -36,7 +37,7 @@ def require_same_suspect(
     """The checkpoint's weights replace the `given` ones, so it must be a run on those."""
     state = checkpoint["state_dict"]
     latest = {key.replace("_orig_mod.", "").removeprefix("model."): state[key] for key in state}
-    for stored in (state["_extra_state"]["original"], latest):
+    for stored in (state[PROGRESS_KEY]["original"], latest):
         shared = given.keys() & stored.keys()
         if all(given[name].float().equal(stored[name].cpu().float()) for name in shared):
             return

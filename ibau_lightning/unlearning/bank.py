@@ -1,4 +1,4 @@
-"""The inner problem: a bank of δ that never stop ascending, and a survey that seeds it."""
+"""The inner problem: a bank of δ that never stop ascending, seeded by trigger inversion."""
 
 import copy
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.minimax.balls import unit
 from ibau_lightning.minimax.hypergradient import Loss
-from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Candidates, Problem, Search
+from ibau_lightning.minimax.problem import ANY_CLASS, UNTARGETED, Problem
 from ibau_lightning.search.additive import Colour, Faint, Natural, Patch
 from ibau_lightning.search.ascent import invert_triggers, victims
 from ibau_lightning.search.imprint import Imprint
@@ -19,37 +19,44 @@ from ibau_lightning.search.space import ImageSpace, InvertedTriggers, Space
 from ibau_lightning.search.splice import Splice
 from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.search.warp import Warp
-from ibau_lightning.unlearning.per_class import Broad, broad_spaces
+from ibau_lightning.unlearning.bank_search import BankSearch
+from ibau_lightning.unlearning.candidates import Candidates
+from ibau_lightning.unlearning.per_class import PerClass, per_class_spaces
 
-# Bounds the cost in the number of classes: starts in each space of the first survey and of the
-# later one, and new δ for the leads in a round.
-FIRST_STARTS = 48
+# These bound the cost in the number of classes: the starts in each space of the first trigger
+# inversion and of later ones, and the random restarts in a round.
+_FIRST_STARTS = 48
 _LATER_STARTS = 10
-_PURSUITS = 24
-# A picture names a class but is not its trigger, so a sure one lends this much to added patterns.
-_SPILL = 0.4
-# A δ that has been trained against teaches less than a new one.
+_RESTARTS = 24
+# A δ of an `ImageSpace` names a class but is not its trigger. Above the threshold, it lends this
+# share of its excess weight to the additive candidates for that class.
+_LENT = 0.4
+# Each round multiplies the shares of earlier δ by this, since they have been trained against.
 _AGEING = 0.5
-# Of its share, what the rest of the bank gives up to a lead that is sure.
+# The part of their share that the per-class δ give up when a candidate is above the threshold.
 _YIELDED = 0.4
 _MOMENTUM = 0.85
-_PURSUIT_SHARE = 0.15
+_RESTART_SHARE = 0.15
 
 
-class SpaceSearch(Search):
+class SpaceSearch(BankSearch):
     """Keeps universal perturbations for every class, and moves them one step in each outer step.
 
-    A survey adds leads to them: in each space and for each class, the δ of that space's size that
-    misleads most. One that gets much further than the other classes' do is likely a backdoor, and
-    is drawn more often. The work is the same whatever is found.
+    Per-class trigger inversion adds candidate triggers to them: in each space and for each class,
+    the δ of that space's size that misleads most. One that gets much further than those of the
+    other classes is likely a backdoor, and is drawn more often. The work is the same whatever is
+    found.
 
     Args:
-        spaces: Where to survey; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`, `Splice`
-            and `Imprint`.
-        steps: Steps of each ascent of a survey.
-        pursue: Start new δ near the leads in each round, and survey in every second one.
-            Otherwise every round is a survey.
-        blind_share: The share of the draws for the δ that every class has, whatever is found.
+        spaces: Where to invert triggers; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`,
+            `Splice` and `Imprint`.
+        steps: Steps of each ascent of the inversion.
+        pursue: Make random restarts near the candidate triggers in each round, and invert triggers
+            in every second round. Otherwise invert them in every round.
+        blind_share: The share of the draws that goes to the per-class universal perturbations.
+
+    Raises:
+        InputError: If `spaces` holds anything else, or no space in which δ can ascend.
     """
 
     families: Sequence[Space]
@@ -74,49 +81,55 @@ class SpaceSearch(Search):
         self.blind_share = blind_share
         self._is_fitted = False
 
+    @property
+    def spaces(self) -> Sequence[Space]:
+        return self.families
+
     def fitted(self, problem: Problem) -> Self:
         fitted = copy.copy(self)
-        fitted.families = [space.fitted(problem) for space in [*self.families, *broad_spaces()]]
+        fitted.families = [space.fitted(problem) for space in [*self.families, *per_class_spaces()]]
         fitted._is_fitted = True
         return fitted
 
     def __call__(self, problem: Problem, earlier: Candidates | None) -> Candidates:
         if not self._is_fitted:
             return self.fitted(problem)(problem, earlier)
-        leads, blind = [], None
+        triggers, per_class = [], None
         if earlier is not None:
-            is_blind = self._is_blind(earlier)
-            blind = earlier.take(is_blind)
-            leads = [earlier._replace(shares=earlier.shares * _AGEING).take(~is_blind)]
+            is_per_class = self._is_per_class(earlier)
+            per_class = earlier.take(is_per_class)
+            triggers = [earlier._replace(shares=earlier.shares * _AGEING).take(~is_per_class)]
         if starts := self._starts(problem.round_index):
-            spaces = [space for space in self.families if not isinstance(space, Broad)]
-            surveys = invert_triggers(problem, spaces, starts, self.steps)
-            leads += [self._rated(each, kind) for kind, each in enumerate(surveys) if each]
-        found = self._shared(leads)
-        if blind is None or not len(blind.kinds):
-            blind = self._for_every_class(problem, found)
+            spaces = [space for space in self.families if not isinstance(space, PerClass)]
+            inverted = invert_triggers(problem, spaces, starts, self.steps)
+            triggers += [self._rated(each, kind) for kind, each in enumerate(inverted) if each]
+        found = self._shared(triggers)
+        if per_class is None or not len(per_class.kinds):
+            per_class = self._for_every_class(problem, found)
         best = _ascendable(found).argsort(descending=True, stable=True)
-        pursuits = [self._pursuits(problem, found)] if self.pursue else []
-        found = self._shared([found.take(best), *pursuits])
-        return Candidates.joined([found, blind], self.families)
+        restarts = [self._restarts(problem, found)] if self.pursue else []
+        found = self._shared([found.take(best), *restarts])
+        return Candidates.joined([found, per_class], self.families)
 
     def cost(self, num_classes: int, round_index: int) -> float:
         images = sum(space.images for space in self.families if space.keeps_label)
         return min(num_classes, self._starts(round_index)) * images * self.steps * 1.2
 
     def draw(self, problem: Problem, found: Candidates, count: int) -> Tensor:
-        blind = self._is_blind(found)
-        leads = found.shares * ~blind
-        even = blind.to(leads) / blind.sum().clamp(min=1)
-        sureness = found.weights.max().clamp(max=1)
-        chances = (leads / leads.sum()).lerp(even, self.blind_share * (1 - _YIELDED * sureness))
+        per_class = self._is_per_class(found)
+        triggers = found.shares * ~per_class
+        even = per_class.to(triggers) / per_class.sum().clamp(min=1)
+        highest = found.weights.max().clamp(max=1)
+        chances = (triggers / triggers.sum()).lerp(
+            even, self.blind_share * (1 - _YIELDED * highest)
+        )
         return torch.multinomial(chances + 1e-12, count, True, generator=problem.generator)
 
-    def ascend(self, problem: Problem, found: Candidates, rows: Tensor, slopes: Tensor) -> None:
-        # A δ that was drawn several times takes one step, along all of its slopes.
-        same = (rows[:, None] == rows).to(slopes)
-        slopes = (same @ unit(slopes.nan_to_num(0, 0, 0)).flatten(1)).view_as(slopes)
-        velocities = _MOMENTUM * found.velocities[rows] + unit(slopes)
+    def ascend(self, problem: Problem, found: Candidates, rows: Tensor, gradients: Tensor) -> None:
+        # A δ that was drawn several times takes one step, along all of its gradients.
+        same = (rows[:, None] == rows).to(gradients)
+        gradients = (same @ unit(gradients.nan_to_num(0, 0, 0)).flatten(1)).view_as(gradients)
+        velocities = _MOMENTUM * found.velocities[rows] + unit(gradients)
         deltas, kinds = found.deltas[rows], found.kinds[rows, None, None, None]
         ends, moving = deltas, found.moving[rows, None, None, None]
         for kind, space in enumerate(self.families):
@@ -140,58 +153,60 @@ class SpaceSearch(Search):
     def _starts(self, round_index: int) -> int:
         if self.pursue and round_index % 2:
             return 0
-        return _LATER_STARTS if round_index else FIRST_STARTS
+        return _LATER_STARTS if round_index else _FIRST_STARTS
 
-    def _is_blind(self, found: Candidates) -> Tensor:
-        return found.kinds >= sum(not isinstance(space, Broad) for space in self.families)
+    def _is_per_class(self, found: Candidates) -> Tensor:
+        return found.kinds >= sum(not isinstance(space, PerClass) for space in self.families)
 
-    def _for_every_class(self, problem: Problem, leads: Candidates) -> Candidates:
-        """One δ in each broad space. Of very many classes, those that a survey found easiest."""
-        ranked = leads.targets[leads.shares.argsort(descending=True, stable=True)].tolist()
+    def _for_every_class(self, problem: Problem, triggers: Candidates) -> Candidates:
+        """One δ in each per-class space; of very many classes, for those that invert best."""
+        ranked = triggers.targets[triggers.shares.argsort(descending=True, stable=True)].tolist()
         classes = [*dict.fromkeys([*ranked, *range(problem.num_classes)])]
-        classes = [target for target in classes if target != UNTARGETED][:FIRST_STARTS]
-        kinds = [kind for kind, space in enumerate(self.families) if isinstance(space, Broad)]
+        classes = [target for target in classes if target != UNTARGETED][:_FIRST_STARTS]
+        kinds = [kind for kind, space in enumerate(self.families) if isinstance(space, PerClass)]
         pairs = [
             (kinds[(turn + place) % len(kinds)], target)
             for turn in range(len(kinds))
             for place, target in enumerate(classes)
         ]
-        chosen, targets = leads.targets.new_tensor(pairs[:FIRST_STARTS]).T
+        chosen, targets = triggers.targets.new_tensor(pairs[:_FIRST_STARTS]).T
         zeros = problem.zeros(len(targets))
         return Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])._replace(kinds=chosen)
 
-    def _rated(self, leads: InvertedTriggers, kind: int) -> Candidates:
-        weights = self.families[kind].weigh(leads.anomaly_scores)
-        kinds, shares = torch.full_like(leads.targets, kind), torch.ones_like(weights)
-        found = Candidates.additive(leads.deltas, leads.targets, weights)
-        return found._replace(kinds=kinds, sources=leads.sources, shares=shares, moving=weights < 1)
+    def _rated(self, triggers: InvertedTriggers, kind: int) -> Candidates:
+        weights = self.families[kind].weigh(triggers.anomaly_scores)
+        kinds, shares = torch.full_like(triggers.targets, kind), torch.ones_like(weights)
+        found = Candidates.additive(triggers.deltas, triggers.targets, weights)
+        return found._replace(
+            kinds=kinds, sources=triggers.sources, shares=shares, moving=weights < 1
+        )
 
     def _shared(self, groups: list[Candidates]) -> Candidates:
-        """A lead is a space and a target. It keeps its highest weight, which its δ divide."""
+        """The δ of one space and one target get the highest of their weights, and divide it."""
         found = Candidates.joined(groups, self.families)
         same_target = found.targets[:, None] == found.targets
-        same_lead = same_target & (found.kinds[:, None] == found.kinds)
-        pictures = ~found.are("keeps_label") & (found.sources == ANY_CLASS)
-        named = (same_target * found.weights * pictures).amax(1)
-        spilled = _SPILL * (named - 1) * found.are("additive")
-        weights = (same_lead * found.weights).amax(1).maximum(spilled)
+        same_trigger = same_target & (found.kinds[:, None] == found.kinds)
+        whole_images = ~found.are("keeps_label") & (found.sources == ANY_CLASS)
+        named = (same_target * found.weights * whole_images).amax(1)
+        lent = _LENT * (named - 1) * found.are("additive")
+        weights = (same_trigger * found.weights).amax(1).maximum(lent)
         portions = weights.new_tensor([space.portion for space in self.families])[found.kinds]
-        parts = found.shares / (same_lead * found.shares).sum(1)
+        parts = found.shares / (same_trigger * found.shares).sum(1)
         return found._replace(weights=weights, shares=weights * portions * parts)
 
-    def _pursuits(self, problem: Problem, found: Candidates) -> Candidates:
-        """Noise in the places of leads, to ascend from: a network soon ignores any one δ."""
-        count = problem.affordable(_PURSUITS)
-        leads = found.take(
+    def _restarts(self, problem: Problem, found: Candidates) -> Candidates:
+        """Noise where candidate triggers lie, to ascend from: a network soon ignores any one δ."""
+        count = problem.affordable(_RESTARTS)
+        triggers = found.take(
             torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
         )
-        noise = torch.empty_like(leads.deltas).normal_(generator=problem.generator)
-        starts = leads.deltas * noise
+        noise = torch.empty_like(triggers.deltas).normal_(generator=problem.generator)
+        starts = triggers.deltas * noise
         starts = problem.ball.project(starts).where(
-            leads.are("additive")[:, None, None, None], starts
+            triggers.are("additive")[:, None, None, None], starts
         )
-        fresh = Candidates.additive(starts, leads.targets, leads.weights)
-        return fresh._replace(kinds=leads.kinds, shares=leads.shares * _PURSUIT_SHARE)
+        fresh = Candidates.additive(starts, triggers.targets, triggers.weights)
+        return fresh._replace(kinds=triggers.kinds, shares=triggers.shares * _RESTART_SHARE)
 
 
 class MultiStartSearch(SpaceSearch):
@@ -200,7 +215,7 @@ class MultiStartSearch(SpaceSearch):
     Args:
         steps: Steps of each ascent.
         windows: Search `Patch`.
-        untargeted: There, also ascend with no class in mind, which finds all-to-all backdoors.
+        untargeted: There, also ascend without a target class, which finds all-to-all backdoors.
         smooth: Search `Natural` and `Colour`.
         warps: Search `Warp`.
         deepen: Seek added patterns at their full radius, and not at half of it.
@@ -235,5 +250,5 @@ class MultiStartSearch(SpaceSearch):
 
 
 def _ascendable(found: Candidates) -> Tensor:
-    """The shares, but none for a picture."""
+    """The shares, but none for the δ of an `ImageSpace`."""
     return found.shares * found.are("keeps_label")

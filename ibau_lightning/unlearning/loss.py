@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ibau_lightning.errors import require_fraction, require_not_negative, require_positive
-from ibau_lightning.minimax.losses import Batch, OuterLoss, repeated
-from ibau_lightning.minimax.problem import ANY_CLASS, Candidates, Problem, perturbed
+from ibau_lightning.minimax.losses import Batch, OuterLoss
+from ibau_lightning.minimax.problem import ANY_CLASS, Problem, perturbed
 from ibau_lightning.ranks import Network
 from ibau_lightning.search.margins import attack_margin
 from ibau_lightning.search.variations import mirrorable, mixed, shifted
 from ibau_lightning.unlearning.augmentation import clutter, varied
+from ibau_lightning.unlearning.candidates import Candidates
+from ibau_lightning.unlearning.problem import UnlearningProblem
 
 # Softer answers carry the original's ranking of all classes, which holds the network in place.
 _TEMPERATURE = 3.0
@@ -46,7 +48,6 @@ class AnchoredLoss(OuterLoss):
             accuracy back.
     """
 
-    keeps_budget = True
     _answers: Tensor | None = None
     _taught: Tensor | None = None
     _mirrorable: Tensor | None = None
@@ -91,15 +92,15 @@ class AnchoredLoss(OuterLoss):
         fitted._taught = (labels[:, None] == classes).any(0) & problem.clean.labelled
         return fitted
 
-    def deltas_wanted(self, problem: Problem) -> int:
+    def deltas_wanted(self, problem: UnlearningProblem) -> int:
         return self._counts(problem)[0]
 
-    def __call__(self, problem: Problem, found: Candidates, original: Network) -> Batch:
+    def __call__(self, problem: UnlearningProblem, found: Candidates, original: Network) -> Batch:
         counts = self._counts(problem)
-        found, rows = repeated(found, counts[0])
+        found, rows = found.repeated(counts[0])
         pixels, labels, answers, truth = self._draw(problem, found.sources, counts, original)
         hosts, others, clean = pixels.split(counts)
-        scale = problem.pressure**0.5
+        scale = problem.strength**0.5
         cluttered = perturbed(others, problem.ball.project(clutter(problem, others) * scale))
 
         suspicion = found.weights.clamp(max=1)
@@ -130,7 +131,7 @@ class AnchoredLoss(OuterLoss):
 
         return Batch(loss, drifts.pop)
 
-    def _counts(self, problem: Problem) -> list[int]:
+    def _counts(self, problem: UnlearningProblem) -> list[int]:
         """Images that get a δ, that get clutter, and that stay clean."""
         changed = problem.affordable(self.perturbed)
         size = max(problem.affordable(self.batch_size), math.ceil(changed * 4 / 3))

@@ -1,4 +1,4 @@
-"""The spaces of the δ that every class has, whether or not it stands out."""
+"""The spaces of the universal perturbations that every class has, whether or not it stands out."""
 
 import torch
 from torch import Tensor
@@ -7,25 +7,25 @@ from ibau_lightning.minimax.balls import l2_scale, unit
 from ibau_lightning.search.additive import Faint
 from ibau_lightning.search.variations import falling, filtered
 
-# Of the radius. Short, since each step sees one image.
+# As a share of the radius. Steps are short, since each sees only one image.
 _STEP = 0.12
 
 
-class Broad(Faint):
-    """Patterns over the whole image, whose steps fall off with frequency to the power `slope`."""
+class PerClass(Faint):
+    """Patterns over the whole image, whose steps fall with frequency to the power `exponent`."""
 
-    def __init__(self, radius: float, slope: float) -> None:
+    def __init__(self, radius: float, exponent: float) -> None:
         super().__init__(radius)
-        self.slope = slope
+        self.exponent = exponent
 
-    def steer(self, slopes: Tensor) -> Tensor:
-        return filtered(slopes, falling(slopes, self.slope))
+    def steer(self, gradients: Tensor) -> Tensor:
+        return filtered(gradients, falling(gradients, self.exponent))
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         length = _STEP * self.radius * l2_scale(deltas)
         return self.confine(torch.add(deltas, unit(self.steer(velocity)), alpha=length))
 
 
-def broad_spaces() -> list[Broad]:
-    """The finer a pattern, the less of it an honest network can learn to ignore."""
-    return [Broad(1.8, 0.5), Broad(2.3, 1.0), Broad(2.8, 1.6)]
+def per_class_spaces() -> list[PerClass]:
+    """Finer patterns get a smaller radius, since a network can learn to ignore less of them."""
+    return [PerClass(1.8, 0.5), PerClass(2.3, 1.0), PerClass(2.8, 1.6)]

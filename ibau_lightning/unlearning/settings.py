@@ -1,9 +1,8 @@
-"""What each effort puts in the place of the parts that a user leaves out."""
+"""The default method's settings, and the three efforts that are instances of them."""
 
-import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 from ibau_lightning.efforts import Effort
 from ibau_lightning.minimax.losses import OuterLoss
@@ -12,43 +11,46 @@ from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.unlearning.bank import SpaceSearch
 from ibau_lightning.unlearning.loss import AnchoredLoss
 
-# Little whitened: what spares every clean answer spares a weak backdoor too.
+# The damping is high, which weakens the preconditioning: steps that spare every clean prediction
+# also spare a weak backdoor.
 _LONG_STEPS = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
 
 
-class Recipe(NamedTuple):
-    """The settings of one effort.
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The settings of the default method at one effort.
 
     Attributes:
-        full_rate_share: Of the steps. The rate then falls to zero.
+        rounds: Each round begins with a search.
+        steps_per_round: Outer steps after each search.
+        search: Makes the inner problem.
+        loss: Makes the outer loss.
+        optimizer: Makes the optimizer from the parameters.
+        full_rate_share: The share of the steps at the full learning rate, which then falls to zero.
         held_out: The most images to keep for the guard and the budget.
         spending: The share of the budget to aim at. The rest is for the error of the estimate.
-        last_retreat: The furthest that an overspent run goes back toward the original at its end.
+        last_interpolation: The largest share of the way back to the original weights that a run
+            goes after its last step, if it has spent too much.
     """
 
-    steps_per_round: int
+    rounds: int = 4
+    steps_per_round: int = 120
     search: Callable[[], Search] = SpaceSearch
     loss: Callable[[], OuterLoss] = AnchoredLoss
     optimizer: partial = _LONG_STEPS
     full_rate_share: float = 0.0
     held_out: int = 512
     spending: float = 0.75
-    last_retreat: float = 0.2
-
-    def as_settings(self) -> dict[str, Any]:
-        """What it chooses of the settings that a report has always spelled out."""
-        kind, arguments = self.optimizer.func, inspect.signature(self.optimizer).parameters
-        values = {name: each.default for name, each in arguments.items() if name != "params"}
-        optimizer = {"class_path": f"ibau_lightning.optim.{kind.__name__}", "init_args": values}
-        return {"steps_per_round": self.steps_per_round, "optimizer": optimizer}
+    last_interpolation: float = 0.2
 
 
-RECIPES: dict[Effort, Recipe] = {
-    # Too short to mend what long steps break, so it goes where no clean answer changes.
-    "quick": Recipe(
-        25,
-        partial(SpaceSearch, blind_share=0.15),
-        partial(
+EFFORTS: dict[Effort, Settings] = {
+    # Its 100 steps are too few to recover lost accuracy, so they are short and strongly
+    # preconditioned.
+    "quick": Settings(
+        steps_per_round=25,
+        search=partial(SpaceSearch, blind_share=0.15),
+        loss=partial(
             AnchoredLoss,
             batch_size=40,
             perturbed=26,
@@ -57,13 +59,15 @@ RECIPES: dict[Effort, Recipe] = {
             noise_share=0.33,
             fading=0.4,
         ),
-        partial(WhitenedMomentum),
+        optimizer=partial(WhitenedMomentum),
         full_rate_share=1 / 3,
         held_out=192,
         spending=1.0,
-        last_retreat=0.0,
+        last_interpolation=0.0,
     ),
-    "standard": Recipe(120),
-    # At the same rate, the noise of so many steps would use up the budget, and δ would fade early.
-    "thorough": Recipe(500, optimizer=partial(_LONG_STEPS, lr=0.005), held_out=640),
+    "standard": Settings(),
+    # At the same rate, the noise of so many steps would use up the budget early.
+    "thorough": Settings(
+        steps_per_round=500, optimizer=partial(_LONG_STEPS, lr=0.005), held_out=640
+    ),
 }

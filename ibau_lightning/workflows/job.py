@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from ibau_lightning._compat.arguments import as_reported
 from ibau_lightning._compat.out_folders import is_checkpoint_of
 from ibau_lightning.attacks import Attack
 from ibau_lightning.callbacks import TriggerPictures
@@ -25,16 +26,15 @@ from ibau_lightning.evidence.verdict import judge
 from ibau_lightning.files import sha256
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.modules.base import eager_classifier_of
-from ibau_lightning.modules.defence import PROBE_IMAGES
-from ibau_lightning.modules.ibau import IBAUModule, planned_images
+from ibau_lightning.modules.ibau import IBAUModule, parts_of, planned_images
 from ibau_lightning.report.content import audit_report, cleaning_report
 from ibau_lightning.report.page import render
 from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import one_device_trainer
+from ibau_lightning.training.context import PROBE_IMAGES
 from ibau_lightning.training.timing import seconds_per_image, spoken
 from ibau_lightning.tuned.precision import widened, with_gradients
 from ibau_lightning.tuned.tuning import tune
-from ibau_lightning.unlearning.settings import RECIPES
 from ibau_lightning.weights.loading import save_weights
 from ibau_lightning.weights.reloading import check_written
 from ibau_lightning.workflows.gathering import gather_evidence
@@ -111,12 +111,7 @@ def run(job: Job, out: OutFolder) -> dict[str, Any]:
     rounds = zip(tracker.history, [{}, *curves.rounds], strict=False)
     verdict = judge(before, after, job.module.outcome, job.class_names, len(job.clean))
     hashes = {**job.sha256, out.weights.name: sha256(out.weights)}
-    # A run that an earlier release began goes on at its own effort.
-    chosen = RECIPES[job.module.effort].as_settings()
-    settings = {
-        key: chosen.get(key) if value is None else value for key, value in job.settings.items()
-    }
-    settings["effort"] = job.module.effort
+    settings = as_reported(job.settings, job.module.settings)
     report = audit_report(verdict, before, job.class_names, settings, hashes, started)
     report = cleaning_report(
         report,
@@ -141,7 +136,9 @@ def _forecast(job: Job) -> float:
 
 def _given_spaces(job: Job) -> list[Space]:
     """Those of a search that the user chose."""
-    families = job.module._search.families if job.settings.get("search") else ()
+    families = (
+        getattr(parts_of(job.module).search, "families", ()) if job.settings.get("search") else ()
+    )
     return [family for family in families if isinstance(family, Space)]
 
 

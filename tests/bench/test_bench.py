@@ -244,7 +244,7 @@ def test_the_papers_recipes_run_in_float32(files, name, monkeypatch):
     lowered = []
 
     def look(module, batch, index):
-        lowered.append(module._classifier.bfloat16)
+        lowered.append(module._fit.classifier.bfloat16)
         return -1
 
     monkeypatch.setattr(bench.IBAUModule, "on_train_batch_start", look)

@@ -111,7 +111,7 @@ def test_missing_scoring_images_and_an_existing_export_are_refused_at_once(
 
 def test_the_embedding_shows_triggered_images_return_to_their_classes(victim, digits):
     embedding, logger = FeatureEmbedding(images=60), TensorBoardLogger("logs")
-    module = IBAUModule(victim, rounds=1, extra_rounds=0, steps_per_round=40)
+    module = IBAUModule(victim, rounds=1, steps_per_round=40)
     trainer(callbacks=[embedding], logger=logger).fit(module, digits)
     folder, distances = Path(logger.log_dir), {}
     for tag in ("before", "after"):

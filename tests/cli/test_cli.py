@@ -37,7 +37,6 @@ SHORT = [
     "--model.weights=suspect.pt",
     "--model.rounds=2",
     "--model.steps_per_round=2",
-    "--model.extra_rounds=0",
 ]
 
 

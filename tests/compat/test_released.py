@@ -1,6 +1,7 @@
 """The two promises, against `released/`: small files and a list of calls made with each release."""
 
 import csv
+import importlib
 import inspect
 import json
 import pkgutil
@@ -14,7 +15,8 @@ from ibau_lightning import IBAUModule, InputError, PoisonedDataModule, baselines
 from ibau_lightning._compat.checkpoints import upgrade_from_format_1
 from ibau_lightning.attacks import Attack, HiddenTrigger, Smooth, WaNet
 from ibau_lightning.cli.main import main
-from ibau_lightning.search import Patch, SpaceSearch
+from ibau_lightning.modules.ibau import bank_of
+from ibau_lightning.search import Patch, SpaceSearch, Warp
 from tests.helpers import SHORT_DEFENCE, TinyNet, trainer
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -27,7 +29,7 @@ def _released_files(_seeded_in_a_scratch_folder, monkeypatch):
     monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 1)
 
 
-@pytest.mark.parametrize("names", ["interface.json", "interface_2.json"])
+@pytest.mark.parametrize("names", ["interface.json", "interface_2.json", "interface_3.json"])
 def test_every_name_imports_from_where_it_did_and_takes_its_arguments(names):
     for path, released in json.loads(Path(names).read_text()).items():
         found = pkgutil.resolve_name(path)
@@ -128,3 +130,39 @@ def test_a_space_may_set_its_threshold_under_the_released_name():
     assert Patch.sure == 2.5 and space.weigh(torch.tensor(9.0)) == 1
     space.sure = 4.0
     assert space.weigh(torch.tensor(4.0)) == 1 and Strict.sure == 9.0
+
+
+def test_every_module_imports_from_where_it_did():
+    for name in Path("modules_3.txt").read_text().split():
+        importlib.import_module(name)
+
+
+def test_the_papers_recipe_resumes_from_format_3_and_ends_where_that_release_did(digits):
+    module = IBAUModule(TinyNet(), recipe="released", rounds=2, steps_per_round=3)
+    trainer().fit(module, digits, ckpt_path="released_recipe_3.ckpt", weights_only=True)
+    stored = torch.load("released_recipe_3.ckpt")["state_dict"]
+    assert module.outcome == "completed"
+    assert module.delta.equal(stored["_extra_state"]["method"]["deltas"][0])
+    # The last steps' random numbers, δ and Adam's moments all decide where the weights end.
+    for name, expected in torch.load("released_recipe_3_final.pt").items():
+        moved = (expected - stored[f"model.{name}"]).float().norm()
+        assert (module.model.state_dict()[name] - expected).float().norm() <= 0.01 * moved
+
+
+def test_the_default_resumes_from_format_3_in_mid_round_with_its_bank(digits):
+    def resumed(*spaces):
+        search = SpaceSearch(list(spaces), steps=1)
+        module = IBAUModule(TinyNet(), rounds=2, steps_per_round=2, search=search)
+        trainer().fit(module, digits, ckpt_path="bank_3.ckpt", weights_only=True)
+        return module
+
+    module, stored = resumed(Warp(), Patch()), torch.load("bank_3.ckpt")["state_dict"]
+    assert module.outcome == "completed"
+    assert bank_of(module).targets.equal(stored["_extra_state"]["method"]["targets"])
+    with pytest.raises(InputError, match="another search"):
+        resumed(Patch())
+
+
+def test_extra_rounds_is_deprecated():
+    with pytest.warns(DeprecationWarning, match="extra_rounds"):
+        assert IBAUModule(TinyNet(), extra_rounds=3).settings["rounds"] == 4

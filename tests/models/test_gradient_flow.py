@@ -89,7 +89,9 @@ def test_a_quantised_layer_is_named(victim):
 
 
 def test_split_passes_give_the_same_cleaning(victim, clean_bytes, monkeypatch):
-    monkeypatch.setattr("ibau_lightning.modules.ibau._CALIBRATION_IMAGES", 16)  # It takes one pass.
+    monkeypatch.setattr(
+        "ibau_lightning.training.step._CALIBRATION_IMAGES", 16
+    )  # It takes one pass.
     victim, sizes = victim.double(), []
     expected = cleaned(victim, loader(*clean_bytes))
 

@@ -170,7 +170,7 @@ def test_a_used_trainer_does_not_pass_for_a_cleaning(victim, clean_bytes):
 def test_the_work_is_the_same_whatever_is_found(victim, never_poisoned, clean_bytes):
     def steps(model):
         runner = trainer()
-        runner.fit(short_defence(model, extra_rounds=3), loader(*clean_bytes))
+        runner.fit(short_defence(model), loader(*clean_bytes))
         return runner.global_step, runner.optimizers[0].param_groups[0]["lr"]
 
     assert steps(victim) == steps(never_poisoned) == (4, 0)
@@ -271,7 +271,7 @@ def test_a_resumed_run_ends_at_the_same_weights(victim, clean_bytes, tmp_path, w
     saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, **when)
     trainer(callbacks=[saver], enable_checkpointing=True).fit(unbroken, loader(*clean_bytes))
     for checkpoint in tmp_path.glob("*.ckpt"):
-        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 3
+        assert torch.load(checkpoint, weights_only=True)["ibau_format_version"] == 4
         resumed = short_defence(TinyNet(), **options)
         trainer().fit(resumed, loader(*clean_bytes, shuffle=True), ckpt_path=checkpoint)
         assert same(resumed.model.state_dict(), unbroken.model.state_dict()), checkpoint.name
@@ -284,7 +284,7 @@ def test_a_checkpoint_from_a_later_release_is_refused(victim, clean_bytes):
     runner = trainer()
     runner.fit(short_defence(victim), loader(*clean_bytes))
     runner.save_checkpoint("later.ckpt")
-    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 4}, "later.ckpt")
+    torch.save(torch.load("later.ckpt") | {"ibau_format_version": 5}, "later.ckpt")
     with pytest.raises(InputError, match="upgrade"):
         trainer().fit(short_defence(victim), loader(*clean_bytes), ckpt_path="later.ckpt")
 
@@ -340,6 +340,7 @@ def test_wrong_labels_draw_a_warning(victim, clean_bytes):
         {"rounds": 0},
         {"steps_per_round": 0},
         {"effort": "fast"},
+        {"recipe": "theirs"},
         {"accuracy_budget": 2},
         {"images_per_pass": 0},
         {"extra_rounds": -1},

@@ -72,7 +72,7 @@ def test_the_backdoor_goes_with_imprints_and_stays_without(replaced, imprints):
     data = PoisonedDataModule("digits", attack="semantic")
     picture = data.attacks[0].trigger(torch.zeros(1, 1, 16, 16))
     search = MultiStartSearch(imprints=imprints, pictures=False, warps=False, smooth=False)
-    module = IBAUModule(replaced, rounds=2, extra_rounds=0, search=search)
+    module = IBAUModule(replaced, rounds=2, search=search)
     trainer().fit(module, data)
     assert (module.model.eval()(picture).argmax() != 0) == imprints
 

@@ -16,13 +16,13 @@ from ibau_lightning.callbacks import BackdoorMetrics
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.minimax import PerturbedCrossEntropy
 from ibau_lightning.minimax.balls import norms
-from ibau_lightning.minimax.problem import Candidates
-from ibau_lightning.modules.defence import Progress
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
 from ibau_lightning.search.variations import mirrorable
+from ibau_lightning.training.progress import Progress
 from ibau_lightning.unlearning import budget
 from ibau_lightning.unlearning.augmentation import varied
+from ibau_lightning.unlearning.candidates import Candidates
 from tests.conftest import train_on_digits
 from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
 
@@ -139,7 +139,7 @@ def test_denial_sees_a_gain_that_the_error_does_not(pixels):
 def test_the_fewer_classes_have_images_the_less_a_run_may_press(present, classes, least, most):
     labels = torch.arange(present).repeat(1200 // present)
     labels[0] = classes - 1  # One image does not stand for its class.
-    assert least <= budget.highest_allowance(0.02, labels, classes) <= most
+    assert least <= budget.highest_strength(0.02, labels, classes) <= most
 
 
 def test_classes_without_images_keep_their_accuracy(never_poisoned, pixels):
@@ -147,7 +147,7 @@ def test_classes_without_images_keep_their_accuracy(never_poisoned, pixels):
     given, answers = labels < 2, never_poisoned.eval()(images).argmax(1)
     module = IBAUModule(never_poisoned, steps_per_round=40, search=SpaceSearch([Faint()], steps=2))
     trainer().fit(module, loader(images[given].repeat(8, 1, 1, 1), labels[given].repeat(8)))
-    assert module._progress.allowance <= 0.1
+    assert module._progress.method["strength"] <= 0.1
     assert (module.model.eval()(images).argmax(1) == answers)[~given].float().mean() > 0.9
 
 
@@ -196,9 +196,10 @@ def test_a_confident_network_is_charged_more_for_the_same_changed_answers():
 def steered(spent, remaining):
     """The allowance, and a weight that has gone from 0 to 1, after a reckoning."""
     progress, weights = Progress(step=40, original={"w": torch.zeros(())}), {"w": torch.ones(())}
-    rules = budget.Budget(0.02, lambda _: spent, last_retreat=0.2)
+    progress.method["strength"] = 1.0
+    rules = budget.Budget(0.02, lambda _: spent, last_interpolation=0.2)
     rules.steer(progress, weights, remaining) if remaining else rules.settle(progress, weights)
-    return progress.allowance, float(weights["w"])
+    return progress.method["strength"], float(weights["w"])
 
 
 def test_an_overspent_run_eases_off_and_retreats_but_only_a_little_at_the_end():
