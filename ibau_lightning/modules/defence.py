@@ -139,15 +139,18 @@ class DefenceModule(ClassifierModule):
 
     def on_fit_start(self) -> None:
         assert self._setup is not None
-        pool, limit, _ = self._setup
+        pool = self._setup.pool
         # Eval mode is deliberate: BatchNorm must not learn from δ.
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
         set_eval_mode(self.model)
         if self._progress.data_sha256 != pool.sha256():
             warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
         self._context = self._make_context(pool.to(self.device, self._trainable()[0].dtype))
-        planned = self._fit.total_steps // self._schedule.steps_per_round
-        self.trainer.fit_loop.max_epochs = planned if limit is None else min(planned, limit)
+        # Lightning restores its count of epochs after this hook. Until then, the steps bound it.
+        self._limit_epochs(0 if self._schedule.is_over(self._progress) else self._progress.step)
+
+    def on_train_start(self) -> None:
+        self._limit_epochs(self.current_epoch)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         if self._schedule.is_over(self._progress):
@@ -235,6 +238,20 @@ class DefenceModule(ClassifierModule):
         steps = self._schedule.steps_per_round
         self.trainer.fit_loop._data_source.instance = range(steps)
         self.trainer.log_every_n_steps = min(self.trainer.log_every_n_steps, steps)
+
+    def _limit_epochs(self, done: int) -> None:
+        """Ends the Trainer with the schedule, unless the user's limit comes first.
+
+        Lightning counts an epoch that was cut short as done, so `done` may be ahead of the rounds.
+        """
+        assert self._setup is not None
+        steps, limit = self._schedule.steps_per_round, self._setup.epoch_limit
+        rounds = self._fit.total_steps // steps
+        left = (
+            0 if self._schedule.is_over(self._progress) else rounds - self._progress.step // steps
+        )
+        planned = max(rounds, done + left)
+        self.trainer.fit_loop.max_epochs = planned if limit is None else min(planned, limit)
 
     def _step_optimizer(self) -> None:
         optimizer: Any = self.optimizers()
