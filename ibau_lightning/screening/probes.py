@@ -1,0 +1,146 @@
+"""Tests whether the images that lost their margin share a trigger, and learns to recognise it.
+
+A probe is a matched filter. Features are whitened by the covariance of ordinary images, and an
+image's response is its cosine to the sum of the suspects. A suspect is left out of the sum that
+rates it, so it responds only to what it shares with the others. Mislabelled and memorised images
+share nothing.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ibau_lightning.screening.margins import Spread
+from ibau_lightning.screening.results import Accusation
+
+# Margin drops, in standard deviations: an ordinary image stays under the first, a suspect is over
+# the second, and an image that a probe matches is flagged from the third.
+ORDINARY_DROP, _SUSPECT_DROP, FLAGGED_DROP = 2.0, 2.5, 0.5
+# A group's median response must lie this many standard deviations above the other images'.
+_SEPARATION = 6.0
+# Clean images form groups too, such as near copies or white horses, but they keep their class. So
+# at least this many of a group, and this share of it, must be suspects whose prediction changed.
+_FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
+# An image matches from this share of the group's median response.
+_MATCH = 0.5
+_REFINEMENTS = 3
+_MOST_TRIGGERS_IN_CLASS = 3
+
+
+class Probes(NamedTuple):
+    """One probe for each trigger, and the whitening that they share.
+
+    Attributes:
+        whitening: (features, features).
+        targets: The class whose images each probe rates.
+        centres: For each probe, the mean features of its class's ordinary images.
+        filters: For each, the whitened direction of its trigger, scaled so that the median
+            triggered image responds with 1.
+    """
+
+    whitening: Tensor
+    targets: Tensor
+    centres: Tensor
+    filters: Tensor
+
+    def responses(self, features: Tensor, predictions: Tensor) -> Tensor:
+        """Each image's highest response to a probe of its class, and at least 0."""
+        best = features.new_zeros(len(features))
+        for target, centre, direction in zip(*self[1:], strict=True):
+            rows = predictions == target
+            whitened = F.normalize((features[rows] - centre) @ self.whitening, dim=1)
+            best[rows] = best[rows].maximum(whitened @ direction)
+        return best
+
+
+class Groups(NamedTuple):
+    """What `find_groups` found.
+
+    Attributes:
+        probes: Of the accused classes; None if there is none.
+        flagged: A mask of the images in those classes' groups.
+        doubtful: A mask of the images in any group, also one that was too weak to accuse a class.
+    """
+
+    probes: Probes | None
+    accusations: tuple[Accusation, ...]
+    flagged: Tensor
+    doubtful: Tensor
+
+
+def matches(responses: Tensor) -> Tensor:
+    return responses > _MATCH
+
+
+def find_groups(features: Tensor, predictions: Tensor, drops: Tensor, changed: Tensor) -> Groups:
+    """In each class, the groups of images that lost their margin and look alike.
+
+    Args:
+        features: Of the original model.
+        predictions: Of the original model.
+        drops: The standardised margin drops.
+        changed: A mask of the images that the cleaned model gives another class.
+    """
+    flagged, doubtful = torch.zeros(2, len(drops), dtype=torch.bool)
+    suspects, ordinary = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
+    candidates = (predictions[suspects].bincount() >= _FEWEST_CHANGED).nonzero()[:, 0].tolist()
+    if not candidates or not ordinary.any():
+        return Groups(None, (), flagged, doubtful)
+    centres, whitening = _whitening(features, predictions, ordinary)
+    whitened = F.normalize((features - centres[predictions]) @ whitening, dim=1)
+    probes, accusations = [], []
+    for target in candidates:
+        members, aurocs = predictions == target, []
+        for group, responses in _groups(whitened, members, drops):
+            doubtful |= group
+            if (group & suspects & changed).sum() < max(
+                _FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum())
+            ):
+                continue
+            flagged |= group
+            direction = F.normalize(whitened[group].sum(0), dim=0) / responses[group].median()
+            probes.append((torch.tensor(target), centres[target], direction))
+            others = ~group & (members if (members & ~group).any() else ordinary)
+            aurocs.append(float((responses[group, None] > responses[others]).float().mean()))
+        if aurocs:
+            accusations.append(Accusation(target, int((flagged & members).sum()), min(aurocs)))
+    found = Probes(whitening, *map(torch.stack, zip(*probes, strict=True))) if probes else None
+    return Groups(found, tuple(accusations), flagged, doubtful)
+
+
+def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple[Tensor, Tensor]:
+    """Each class's centre, and the matrix that whitens the ordinary images' offsets from those."""
+    kept, classes = features[ordinary], predictions[ordinary]
+    counts = classes.bincount(minlength=int(predictions.max()) + 1)[:, None]
+    # A class with few images is drawn toward the centre of all.
+    centres = kept.mean(0).repeat(len(counts), 1).index_add(0, classes, kept) / (counts + 1)
+    scales = features.std(0).clamp(min=1e-4)
+    offsets = (kept - centres[classes]) / scales
+    identity = torch.eye(features.shape[1])
+    shrinkage = 0.1 + 0.3 * features.shape[1] / len(kept)
+    root = torch.linalg.cholesky(offsets.T @ offsets / len(kept) + shrinkage * identity)
+    return centres, torch.linalg.solve_triangular(root, identity, upper=False).T / scales[:, None]
+
+
+def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each distinct group that grows from a class's suspects, and all images' responses to it."""
+    for _ in range(_MOST_TRIGGERS_IN_CLASS):
+        group = members & (drops > _SUSPECT_DROP)
+        for refinement in range(_REFINEMENTS + 1):
+            if group.sum() < _FEWEST_CHANGED:
+                return
+            sums = whitened[group].sum(0) - whitened * group[:, None]
+            responses = (whitened * F.normalize(sums, dim=1)).sum(1)
+            level = responses[group].median().clamp(min=1e-6)
+            peers = members & ~group & (drops < ORDINARY_DROP)
+            usual = Spread.of(responses[peers if peers.sum() >= 20 else drops < ORDINARY_DROP])
+            if refinement < _REFINEMENTS:
+                distinct = usual.standardised(responses) > _SEPARATION / 2
+                group = members & distinct & matches(responses / level) & (drops > FLAGGED_DROP)
+        if usual.standardised(level) < _SEPARATION:
+            return
+        yield group, responses
+        members = members & ~group & ~matches(responses / level)
