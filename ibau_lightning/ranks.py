@@ -7,7 +7,7 @@ in the weights are partial, and need `sum_over_ranks`.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -31,7 +31,7 @@ def follow(trainer: "Trainer") -> None:
 
 
 def is_distributed() -> bool:
-    return _world_size() > 1
+    return world_size() > 1
 
 
 def _running(followed: weakref.ref["Trainer"]) -> "Trainer | None":
@@ -39,9 +39,13 @@ def _running(followed: weakref.ref["Trainer"]) -> "Trainer | None":
     return trainer if trainer and trainer.state.status == "running" else None
 
 
-def _world_size() -> int:
+def own_rank() -> int:
+    return dist.get_rank() if is_distributed() else 0
+
+
+def world_size() -> int:
     if not _followed:  # The parts are in a loop of the user's own.
-        return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+        return dist.getworld_size() if dist.is_available() and dist.is_initialized() else 1
     trainer = next(filter(None, map(_running, reversed(_followed))), None)
     return trainer.world_size if trainer else 1
 
@@ -49,7 +53,7 @@ def _world_size() -> int:
 class _Share(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:
-        return rows.chunk(_world_size())[dist.get_rank()].clone()
+        return rows.chunk(world_size())[own_rank()].clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
@@ -60,7 +64,7 @@ class _Gather(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:
         rows = rows.contiguous()
-        shares = [torch.empty_like(rows) for _ in range(_world_size())]
+        shares = [torch.empty_like(rows) for _ in range(world_size())]
         dist.all_gather(shares, rows)
         return torch.cat(shares)
 
@@ -71,11 +75,11 @@ class _Gather(torch.autograd.Function):
 
 def across_ranks(network: Network) -> Network:
     """`network`, with the work split over the ranks. It must treat each image on its own."""
-    if _world_size() == 1:
+    if world_size() == 1:
         return network
 
     def split(images: Tensor) -> Tensor:
-        padding = images.new_zeros(-len(images) % _world_size(), *images.shape[1:])
+        padding = images.new_zeros(-len(images) % world_size(), *images.shape[1:])
         logits = _Gather.apply(network(_Share.apply(torch.cat([images, padding]))))
         return logits[: len(images)]
 
@@ -83,30 +87,44 @@ def across_ranks(network: Network) -> Network:
 
 
 def sum_over_ranks(partial: Tensor) -> Tensor:
-    if _world_size() > 1:
+    if world_size() > 1:
         dist.all_reduce(partial)
     return partial
 
 
 def mean_over_ranks(own: Tensor) -> Tensor:
-    return sum_over_ranks(own).div_(_world_size())
+    return sum_over_ranks(own).div_(world_size())
 
 
 def own_share(rows: Tensor) -> Tensor:
-    return rows if _world_size() == 1 else rows.tensor_split(_world_size())[dist.get_rank()]
+    return rows if world_size() == 1 else rows.tensor_split(world_size())[own_rank()]
 
 
 def average_batch_norm(network: nn.Module) -> None:
     """DDP leaves BatchNorm's statistics different on each rank."""
-    if _world_size() > 1:
+    if world_size() > 1:
         for name, buffer in network.named_buffers():
             if name.endswith(("running_mean", "running_var")):
                 mean_over_ranks(buffer)
 
 
+def divide_work(costs: Sequence[float]) -> list[int]:
+    """The rank that does each task, chosen so that all ranks have about the same total cost."""
+    loads, owners = [0.0] * world_size(), [0] * len(costs)
+    for task in sorted(range(len(costs)), key=lambda task: -costs[task]):
+        owners[task] = loads.index(min(loads))
+        loads[owners[task]] += costs[task]
+    return owners
+
+
+def from_rank(value: Tensor, rank: int) -> Tensor:
+    """That rank's copy of `value`, which must have the same shape on all ranks."""
+    if is_distributed():
+        value = value.contiguous()
+        dist.broadcast(value, rank)
+    return value
+
+
 def from_first_rank(value: Tensor) -> Tensor:
     """Rank 0's copy, since GPU kernels may round differently from one run to the next."""
-    if _world_size() > 1:
-        value = value.contiguous()
-        dist.broadcast(value, 0)
-    return value
+    return from_rank(value, 0)
