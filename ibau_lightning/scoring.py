@@ -12,9 +12,11 @@ from ibau_lightning.attacks import Attack
 from ibau_lightning.errors import InputError
 from ibau_lightning.metrics import AttackSuccessRate, CleanAccuracy, RobustAccuracy
 from ibau_lightning.ranks import Network
+from ibau_lightning.tuned.backends import full_float32
 
 
 @torch.no_grad()
+@full_float32()
 def score(
     network: Network,
     batches: Iterable[tuple[Tensor, Tensor]],

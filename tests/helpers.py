@@ -5,6 +5,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from ibau_lightning import IBAUModule, baselines
@@ -123,3 +124,14 @@ def save_folders(images, labels, root, name=str):
     for index, (image, label) in enumerate(zip(images, labels.tolist(), strict=True)):
         save_picture(image, root / name(label) / f"{index}.png")
     return root
+
+
+class OperatorCount(TorchDispatchMode):
+    """Counts the operators that would launch a kernel, which views and bare allocations do not."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        idle = func.is_view or func.namespace != "aten" or "empty" in func.__name__
+        self.count += not idle
+        return func(*args, **kwargs or {})

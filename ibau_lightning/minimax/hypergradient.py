@@ -82,8 +82,10 @@ def parts_like(joined: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
 
 
 def assign_gradient(parameters: Sequence[Tensor], joined: Tensor) -> None:
+    """Give each parameter its part of `joined`: a view, unless its layout or type is another."""
     for parameter, part in zip(parameters, parts_like(joined, parameters), strict=True):
-        parameter.grad = torch.empty_like(parameter).copy_(part)
+        fits = parameter.stride() == part.stride() and parameter.dtype == part.dtype
+        parameter.grad = part if fits else torch.empty_like(parameter).copy_(part)
 
 
 def _grad(

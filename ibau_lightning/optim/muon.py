@@ -1,19 +1,19 @@
 """Muon for convolutional networks. `torch.optim.Muon` takes only matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ibau_lightning.errors import require_fraction, require_positive
-from ibau_lightning.optim.stepwise import PerWeightOptimizer
 
 # The quintic of Jordan et al. (2024), which drives singular values toward one.
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 
 
-class ConvMuon(PerWeightOptimizer):
+class ConvMuon(Optimizer):
     """Orthogonalised momentum for convolution kernels, and Adam for all other parameters.
 
     Args:
@@ -21,6 +21,9 @@ class ConvMuon(PerWeightOptimizer):
         lr: Adam's rate. A kernel moves by `kernel_gain`·`lr` of its own norm in a step.
         kernel_gain: See `lr`.
         momentum: Decay of the running mean of the gradient.
+
+    Raises:
+        InputError: If a setting is out of its range.
     """
 
     def __init__(
@@ -29,6 +32,24 @@ class ConvMuon(PerWeightOptimizer):
         require_positive(lr=lr, kernel_gain=kernel_gain)
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "kernel_gain": kernel_gain, "momentum": momentum})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Update every parameter that has a gradient.
+
+        Args:
+            closure: Computes the loss and its gradients first.
+
+        Returns:
+            What `closure` returned.
+        """
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if weight.grad is not None:
+                    self._update(weight, weight.grad, group)
+        return loss
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
         state = self.state[weight]

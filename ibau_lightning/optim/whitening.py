@@ -161,9 +161,9 @@ class WhitenedMomentum(Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         with full_float32():
-            if self._batched_for != self._layout():
+            if not self._batches_are_current():
                 self._batches = [self._batch(group["params"]) for group in self.param_groups]
-                self._batched_for = self._layout()
+                self._batched_for = world_size(), self._active()
             for group, batches in zip(self.param_groups, self._batches, strict=True):
                 for batch in batches:
                     batch.step(group["lr"], group["momentum"], self.pace)
@@ -171,13 +171,17 @@ class WhitenedMomentum(Optimizer):
 
     def _forget_batches(self) -> None:
         self._batches: list[list[BatchedAdam | BatchedKFAC]] = []
-        self._batched_for: list[Any] = []
+        self._batched_for: tuple[int, list[Any]] = 0, []
 
-    def _layout(self) -> list[Any]:
-        """What the batches were built for. Moving the state to another device changes it."""
-        weights = [weight for group in self.param_groups for weight in group["params"]]
-        means = [(id(w), id(self.state[w].get("mean"))) for w in weights if w.grad is not None]
-        return [world_size(), len(self.param_groups), *means]
+    def _active(self) -> list[Any]:
+        """The groups, the weights that have a gradient, and their running means."""
+        weights = [w for group in self.param_groups for w in group["params"] if w.grad is not None]
+        return [*self.param_groups, *weights, *(self.state[w].get("mean") for w in weights)]
+
+    def _batches_are_current(self) -> bool:
+        """Not after a weight was frozen, say, or the state was moved to another device."""
+        ranks, active = self._batched_for
+        return ranks == world_size() and [*map(id, active)] == [*map(id, self._active())]
 
     def _batch(self, weights: Iterable[Tensor]) -> list[BatchedAdam | BatchedKFAC]:
         alike = defaultdict(list)

@@ -1,1 +1,1 @@
-"""The fast twin of a network: rewrites, kernels and precision."""
+"""The fast path: a fused copy of the network, its kernels, precision and memory."""

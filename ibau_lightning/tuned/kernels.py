@@ -1,6 +1,6 @@
 """Cheaper ways to compute common layers. Each can be differentiated twice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -10,7 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-_folded: ContextVar[dict[Any, tuple[Tensor, Tensor]] | None] = ContextVar("folded", default=None)
+from ibau_lightning.tuned.folding import Pair, fold
+
+# A convolution's weight and bias with its BatchNorm folded in, under all that they depend on.
+FoldedWeights = dict[tuple[Any, ...], tuple[Tensor, Tensor]]
+
+_folded: ContextVar[FoldedWeights | None] = ContextVar("folded", default=None)
 
 
 class _ExpELU(torch.autograd.Function):
@@ -56,24 +61,39 @@ def frozen(network: nn.Module) -> Iterator[None]:
             parameter.requires_grad_(True)
 
 
-def folded_conv(inputs: Tensor, conv: nn.Conv2d, norm: nn.BatchNorm2d) -> Tensor:
-    """`norm(conv(inputs))` in eval mode as one convolution; gradients reach both layers."""
+@contextmanager
+def folding_once() -> Iterator[None]:
+    """For one pass: its first `folded_conv` folds all layers together, for the others."""
     kept = _folded.get()
-    if kept is None:
-        weight, bias = _fold(conv, norm)
-    else:
-        dtype = _computing_dtype(inputs)
-        key = (
-            conv,
-            norm,
-            dtype,
-            id(conv.weight),
-        )  # `functional_call` lends the layers other weights.
-        if key not in kept:
-            weight, bias = _fold(conv, norm)
-            kept[key] = weight.to(dtype), bias.to(dtype)
-        weight, bias = kept[key]
-    return _convolve(inputs, weight, bias, conv)
+    token = _folded.set({} if kept is None else kept)
+    try:
+        yield
+    finally:
+        _folded.reset(token)
+
+
+def folded_conv(inputs: Tensor, pair: Pair, pairs: Sequence[Pair]) -> Tensor:
+    """`norm(conv(inputs))` in eval mode as one convolution; gradients reach both layers.
+
+    Args:
+        inputs: What the convolution takes.
+        pair: The convolution and its BatchNorm.
+        pairs: All such pairs of the network.
+    """
+    kept = _folded.get()
+    if kept is None:  # A part of the network was called on its own.
+        kept, pairs = {}, [pair]
+    channels_last = inputs.ndim == 4 and inputs.stride(1) == 1 < inputs.shape[2:].numel()
+    form = _computing_dtype(inputs), channels_last
+
+    def key(of: Pair) -> tuple[Any, ...]:
+        # `functional_call` lends the layers other weights, and a part may run under `no_grad`.
+        return *of, of.conv.weight, of.norm.weight, *form, torch.is_grad_enabled()
+
+    if (folded := kept.get(key(pair))) is None:
+        kept.update(zip(map(key, pairs), fold(pairs, *form), strict=True))
+        folded = kept[key(pair)]
+    return _convolve(inputs, *folded, pair.conv)
 
 
 def conv(inputs: Tensor, layer: nn.Conv2d) -> Tensor:
@@ -116,7 +136,8 @@ def _convolve(inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Con
 
 def _computing_dtype(inputs: Tensor) -> torch.dtype:
     device = inputs.device.type
-    return torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else inputs.dtype
+    lowered = torch.is_autocast_enabled(device) and inputs.dtype != torch.float64
+    return torch.get_autocast_dtype(device) if lowered else inputs.dtype
 
 
 class _Depthwise(torch.autograd.Function):
@@ -134,7 +155,7 @@ class _Depthwise(torch.autograd.Function):
         count, channels, height, width = inputs.shape
         (rows, columns), (down, across) = layer.kernel_size, layer.stride
         top, left = layer.padding
-        slopes: list[Tensor | None] = [None] * 4
+        gradients: list[Tensor | None] = [None] * 4
         if ctx.needs_input_grad[0]:
             spread = gradient
             if (down, across) != (1, 1):
@@ -142,20 +163,13 @@ class _Depthwise(torch.autograd.Function):
                 spread = gradient.new_zeros(count, *sides, channels).permute(0, 3, 1, 2)
                 spread[:, :, ::down, ::across] = gradient
             margins = rows - 1 - top, columns - 1 - left
-            slopes[0] = F.conv2d(spread, weight.flip(2, 3), None, 1, margins, 1, channels)
+            gradients[0] = F.conv2d(spread, weight.flip(2, 3), None, 1, margins, 1, channels)
         if ctx.needs_input_grad[1]:
             # Each image's gradient is a kernel that slides over that image.
             maps = inputs.permute(2, 3, 0, 1).reshape(1, height, width, -1).permute(0, 3, 1, 2)
             sliding = gradient.flatten(0, 1)[:, None]
             each = F.conv2d(maps, sliding, None, 1, (top, left), (down, across), len(sliding))
-            slopes[1] = each[0, :, :rows, :columns].reshape(count, *weight.shape).sum(0)
+            gradients[1] = each[0, :, :rows, :columns].reshape(count, *weight.shape).sum(0)
         if ctx.needs_input_grad[2]:
-            slopes[2] = gradient.sum((0, 2, 3))
-        return tuple(slopes)
-
-
-def _fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
-    assert norm.running_mean is not None and norm.running_var is not None
-    scale = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-    shift = -norm.running_mean if conv.bias is None else conv.bias - norm.running_mean
-    return conv.weight * scale[:, None, None, None], shift * scale + norm.bias
+            gradients[2] = gradient.sum((0, 2, 3))
+        return tuple(gradients)

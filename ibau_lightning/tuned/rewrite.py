@@ -1,7 +1,7 @@
-"""Makes a faster twin of a network, which shares its weights. The original is not changed.
+"""Makes a fused copy of a network, which is faster and shares its weights with the original.
 
 Nothing is traced, so it does not matter how `forward` is written. One pass is watched to see which
-layer feeds which, and each layer that has a faster form gets it in the twin.
+layer feeds which, and each layer that has a faster form gets it in the copy.
 """
 
 from collections import Counter
@@ -18,43 +18,46 @@ from torch.overrides import TorchFunctionMode
 
 from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.tuned import kernels
+from ibau_lightning.tuned.folding import Pair
 
 _PAIRED = (nn.Conv2d, nn.BatchNorm2d, nn.ELU, nn.ReLU, nn.MaxPool2d)
 _ATTENTION = (F.scaled_dot_product_attention, F.multi_head_attention_forward)
 
 
-class Twin(NamedTuple):
-    """The network, and how often each change was made to it."""
+class FusedCopy(NamedTuple):
+    """The copy, and how often each change was made to it."""
 
     network: nn.Module
     changes: Counter[str]
 
 
-def rewrite(network: nn.Module, run: Callable[[], Any], *, cpu_kernels: bool) -> Twin:
-    """The twin of `network` in its present train or eval mode. `run` passes images through it."""
+def rewrite(network: nn.Module, run: Callable[[], Any], *, cpu_kernels: bool) -> FusedCopy:
+    """The fused copy of `network` in its train or eval mode. `run` passes images through it."""
     pairs, functions = _watch(network, run)
-    twins: dict[nn.Module, Any] = {}
-    root, changes = _copy(network, twins), Counter[str]()
+    copies: dict[nn.Module, Any] = {}
+    root, changes = _copy(network, copies), Counter[str]()
 
     def change(name: str, forwards: dict[nn.Module, Callable[[Tensor], Tensor]]) -> None:
         changes[name] += 1
         for layer, forward in forwards.items():
-            twins[layer].forward = forward
+            copies[layer].forward = forward
 
-    for layer in filter(_is_stock, twins if cpu_kernels else ()):
+    for layer in filter(_is_stock, copies if cpu_kernels else ()):
         if type(layer) is nn.ELU and layer.alpha == 1:
             change("ELU from exp", {layer: kernels.elu})
         elif type(layer) is nn.Dropout and layer.training and 0 < layer.p < 0.99:
             change("faster dropout", {layer: partial(kernels.dropout, probability=layer.p)})
         elif type(layer) is nn.Conv2d and kernels.has_slow_gradients(layer):
-            change("depthwise gradients", {layer: partial(kernels.conv, layer=twins[layer])})
+            change("depthwise gradients", {layer: partial(kernels.conv, layer=copies[layer])})
+    foldable: list[Pair] = []
     for first, second in pairs:
         if _can_fold(first, second):
-            folded = partial(kernels.folded_conv, conv=twins[first], norm=twins[second])
+            foldable.append(Pair(copies[first], copies[second]))
+            folded = partial(kernels.folded_conv, pair=foldable[-1], pairs=foldable)
             change("BatchNorm folded", {first: folded, second: _unchanged})
         elif type(first) in (nn.ELU, nn.ReLU) and _is_plain_pool(second):
             # A rising activation commutes with a maximum, and after it has a quarter of the work.
-            swapped = {first: twins[second].forward, second: twins[first].forward}
+            swapped = {first: copies[second].forward, second: copies[first].forward}
             change("pooling before activation", swapped)
 
     surroundings: dict[str, Callable[[], Any]] = {}
@@ -62,21 +65,21 @@ def rewrite(network: nn.Module, run: Callable[[], Any], *, cpu_kernels: bool) ->
         surroundings["functions replaced"] = partial(_FasterFunctions, cpu_kernels)
     if cpu_kernels and not functions.isdisjoint(_ATTENTION):
         surroundings["attention spelled out"] = kernels.plain_attention
-    if surroundings:
-        changes.update(surroundings.keys())
-        root.forward = partial(_within, [*surroundings.values()], root.forward)
-    return Twin(root, changes)
+    changes.update(surroundings.keys())
+    if contexts := [*surroundings.values(), *([kernels.folding_once] if foldable else [])]:
+        root.forward = partial(_within, contexts, root.forward)
+    return FusedCopy(root, changes)
 
 
-def _copy(layer: Any, twins: dict[nn.Module, Any]) -> Any:
+def _copy(layer: Any, copies: dict[nn.Module, Any]) -> Any:
     """A new object for each layer, around the very same tables of parameters, buffers and hooks."""
     if layer is None or isinstance(layer, torch.jit.ScriptModule):
         return layer
-    if layer not in twins:
-        twins[layer] = twin = object.__new__(type(layer))
-        children = {name: _copy(child, twins) for name, child in layer._modules.items()}
-        vars(twin).update(vars(layer), _modules=children)
-    return twins[layer]
+    if layer not in copies:
+        copies[layer] = copy = object.__new__(type(layer))
+        children = {name: _copy(child, copies) for name, child in layer._modules.items()}
+        vars(copy).update(vars(layer), _modules=children)
+    return copies[layer]
 
 
 def _watch(network: nn.Module, run: Callable[[], Any]) -> tuple[list[tuple[Any, Any]], set[Any]]:

@@ -1,23 +1,25 @@
-"""Picks the fastest way to run a network that still gives the plain network's answers."""
+"""Picks the fastest way to run a network that still gives the plain network's logits."""
 
+import logging
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 
 from ibau_lightning.errors import first_line
 from ibau_lightning.models.classifier import Classifier, evaluating, uncompiled
+from ibau_lightning.ranks import all_in_lockstep, least_in_lockstep
 from ibau_lightning.tuned.memory import images_that_fit, keep_freed_memory
-from ibau_lightning.tuned.rewrite import Twin, rewrite
+from ibau_lightning.tuned.rewrite import FusedCopy, rewrite
 
 # Allowed error of the logits, relative to their spread across classes.
 TOLERANCE = {torch.bfloat16: 0.05, torch.float32: 1e-3}
 # On a CPU, larger batches outgrow the caches, and their memory is mapped anew in every pass.
 _PIECE_PIXELS = 16 * 128 * 128
+
+_log = logging.getLogger(__name__)
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -33,36 +35,35 @@ def tune(
     """A classifier on the same weights for use in eval mode; `plain` if nothing faster agrees.
 
     With `exact`, precision is not lowered, so that the result can be used for scoring. Unless
-    `quiet`, the log says what runs.
+    `quiet`, the log says at debug level what runs.
+
+    Inside `in_lockstep`, the ranks take the smallest `images_per_pass` of any of them, and
+    only the changes that work on all of them.
     """
     keep_freed_memory()
     with evaluating(plain.network):
-        if plain.images_per_pass is None:
-            plain = replace(plain, images_per_pass=images_that_fit(plain, pixels))
+        fitting = plain.images_per_pass or images_that_fit(plain, pixels)
+        plain = replace(plain, images_per_pass=least_in_lockstep(fitting, pixels.device))
         expected, strides_over_a_point = _first_pass(plain, pixels)
-        reasons = []
+        reasons: list[str] = []
         lower = not exact and pixels.dtype == torch.float32
-        if lower and (strides_over_a_point or not has_bfloat16(pixels.device)):
-            cause = (
-                "a convolution strides over one pixel" if strides_over_a_point else "no hardware"
-            )
-            reasons.append(f"no bfloat16: {cause}")
-            lower = False
+        if lower and not all_in_lockstep(has_bfloat16(pixels.device), pixels.device):
+            lower, reasons = False, ["no bfloat16: no hardware"]
+        if lower and not all_in_lockstep(not strides_over_a_point, pixels.device):
+            lower, reasons = False, ["no bfloat16: a convolution strides over one pixel"]
 
         def works(name: str, candidate: Classifier) -> bool:
-            try:
-                if _agrees(candidate, pixels, expected):
-                    return True
-                reasons.append(f"no {name}: the logits would change")
-            except Exception as error:  # A foreign network can fail in any way.
-                reasons.append(f"no {name}: {first_line(error)}")
+            fault = _fault(candidate, pixels, expected)
+            if all_in_lockstep(fault is None, pixels.device):
+                return True
+            reasons.append(f"no {name}: {fault or 'it fails on another rank'}")
             return False
 
         # Each is kept if it agrees, whatever became of the others.
-        twin = _twin(plain, pixels)
-        rewritten = ", ".join(f"{name} ×{count}" for name, count in twin.changes.items())
+        fused = _fused_copy(plain, pixels)
+        rewritten = ", ".join(f"{name} ×{count}" for name, count in fused.changes.items())
         options: dict[str, dict[str, Any]] = {"channels-last": {"channels_last": True}}
-        options = ({rewritten: {"network": twin.network}} if rewritten else {}) | options
+        options = ({rewritten: {"network": fused.network}} if rewritten else {}) | options
         options |= {"bfloat16": {"bfloat16": True}} if lower else {}
         piece = max(2, _PIECE_PIXELS // pixels.shape[2:].numel()) if pixels.is_cpu else None
         best, used = replace(plain, piece=piece), list[str]()
@@ -71,7 +72,7 @@ def tune(
                 best, used = replace(best, **change), [*used, name]
     if not quiet:
         name = type(uncompiled(plain.network)).__name__
-        _say_once(f"{name} runs with {'; '.join([*(used or ['its own layers']), *reasons])}.")
+        _log.debug("%s runs with %s.", name, "; ".join([*(used or ["its own layers"]), *reasons]))
     return best
 
 
@@ -82,12 +83,7 @@ def tune_for_training(plain: Classifier, pixels: Tensor) -> Classifier:
         return tuned
     if uncompiled(plain.network) is not plain.network:  # The user asked for the compiled code.
         return replace(plain, bfloat16=tuned.bfloat16)
-    return replace(tuned, network=_twin(plain, pixels).network)
-
-
-@cache
-def _say_once(message: str) -> None:
-    rank_zero_info(message)
+    return replace(tuned, network=_fused_copy(plain, pixels).network)
 
 
 @torch.no_grad()
@@ -108,9 +104,17 @@ def _first_pass(plain: Classifier, pixels: Tensor) -> tuple[Tensor, bool]:
         return plain(pixels), 1 in sides
 
 
-def _twin(plain: Classifier, pixels: Tensor) -> Twin:
+def _fused_copy(plain: Classifier, pixels: Tensor) -> FusedCopy:
     eager = replace(plain, network=uncompiled(plain.network))
     return rewrite(eager.network, lambda: eager(pixels[:2]), cpu_kernels=pixels.is_cpu)
+
+
+def _fault(candidate: Classifier, pixels: Tensor, expected: Tensor) -> str | None:
+    """Why `candidate` cannot stand in for the plain network, if it cannot."""
+    try:
+        return None if _agrees(candidate, pixels, expected) else "the logits would change"
+    except Exception as error:  # A foreign network can fail in any way.
+        return first_line(error)
 
 
 def _agrees(candidate: Classifier, pixels: Tensor, expected: Tensor) -> bool:
@@ -119,7 +123,7 @@ def _agrees(candidate: Classifier, pixels: Tensor, expected: Tensor) -> bool:
     with torch.inference_mode(False), torch.enable_grad():
         pixels = pixels.clone().requires_grad_()
         logits = candidate(pixels)
-        (slope,) = torch.autograd.grad(logits.logsumexp(1).sum(), pixels)
+        (gradient,) = torch.autograd.grad(logits.logsumexp(1).sum(), pixels)
     tolerance = TOLERANCE[torch.bfloat16 if candidate.bfloat16 else torch.float32]
     spread = (expected - expected.mean(1, keepdim=True)).norm()
-    return bool((logits - expected).norm() <= tolerance * spread and slope.isfinite().all())
+    return bool((logits - expected).norm() <= tolerance * spread and gradient.isfinite().all())

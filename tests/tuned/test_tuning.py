@@ -4,10 +4,12 @@ import pytest
 import torch
 from torch import nn
 
+from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.models import PreActResNet18, SmallResNet, SmallVGG, kernels, tuning
+from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.tuned.kernels import frozen
-from tests.helpers import TinyNet, same
+from tests.helpers import OperatorCount, TinyNet, same
 
 
 def used(network):
@@ -110,22 +112,59 @@ def test_a_convolution_that_is_read_twice_is_not_folded_but_the_others_are():
     assert changed_layers(tuned).count("folded_conv") == 1
 
 
-def test_the_path_is_logged_once_with_its_reasons(monkeypatch):
-    said = []
-    monkeypatch.setattr(tuning, "rank_zero_info", said.append)
+def test_the_path_is_logged_with_its_reasons_at_debug_level(monkeypatch, caplog):
     monkeypatch.setattr(tuning, "has_bfloat16", lambda device: True)
-    tuning._say_once.cache_clear()
-    for _ in range(2):
-        tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16))
-    assert said == ["NeedsPrecision runs with channels-last; no bfloat16: the logits would change."]
+    with caplog.at_level("DEBUG", "ibau_lightning"):
+        for options in ({}, {"exact": True}, {"exact": True, "quiet": True}):
+            tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16), **options)
+    assert [(record.levelname, record.message) for record in caplog.records] == [
+        ("DEBUG", "NeedsPrecision runs with channels-last; no bfloat16: the logits would change."),
+        ("DEBUG", "NeedsPrecision runs with channels-last."),
+    ]
 
 
-@pytest.mark.parametrize("quiet", [False, True])
-def test_a_float32_path_is_logged_too_unless_it_is_only_for_scoring(monkeypatch, quiet):
-    said = []
-    monkeypatch.setattr(tuning, "_say_once", said.append)
-    tuning.tune(Classifier(NeedsPrecision()), torch.rand(4, 1, 16, 16), exact=True, quiet=quiet)
-    assert said == ([] if quiet else ["NeedsPrecision runs with channels-last."])
+class Uneven(nn.Module):
+    """Folded layers that differ in bias, eps, groups and freezing, the first without a graph."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem = nn.Sequential(nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4))
+        self.body = nn.Sequential(
+            *(nn.Conv2d(3, 4, 3, bias=False), nn.BatchNorm2d(4, eps=0.1)),
+            *(nn.Conv2d(4, 4, 3).requires_grad_(False), nn.BatchNorm2d(4)),
+            *(nn.Conv2d(4, 6, 3, groups=2), nn.BatchNorm2d(6), nn.Conv2d(6, 4, 1)),
+            *(nn.BatchNorm2d(4), nn.Conv2d(4, 4, 3), nn.BatchNorm2d(4)),
+        )
+
+    def forward(self, images):
+        with torch.no_grad():
+            fixed = self.stem(images).mean((2, 3))
+        return fixed * self.body(images).mean((2, 3))
+
+
+@pytest.mark.parametrize("largest_joined", [100, 10**6])
+def test_layers_that_are_folded_together_keep_their_gradients(largest_joined, monkeypatch):
+    monkeypatch.setattr("ibau_lightning.tuned.folding._LARGEST_JOINED", largest_joined)
+    network, pixels = used(Uneven()).double(), torch.rand(4, 3, 16, 16).double()
+    for weight in network.parameters():
+        weight.data.add_(0.1 * torch.randn_like(weight))
+    plain, trainable = Classifier(network), [w for w in network.parameters() if w.requires_grad]
+    tuned = tuning.tune(plain, pixels)
+    assert changed_layers(tuned).count("folded_conv") == 6
+    torch.testing.assert_close(
+        *(joined_gradient(each(pixels).square().sum(), trainable) for each in (tuned, plain))
+    )
+
+
+def test_a_tuned_pass_launches_about_as_many_operators_as_a_plain_one():
+    plain, pixels = Classifier(CifarResNet().eval()), torch.rand(2, 3, 8, 8)
+    tuned, counts = tuning.tune(plain, pixels, exact=True), []
+    assert changed_layers(tuned).count("folded_conv") == 19
+    for classifier in (tuned, plain):
+        with OperatorCount() as operators:
+            joined_gradient(classifier(pixels).sum(), [*plain.network.parameters()])
+        counts.append(operators.count)
+    assert counts[0] < 1.15 * counts[1]
 
 
 @pytest.mark.parametrize(
