@@ -11,7 +11,7 @@ depends on the model of GPU. So inside `in_lockstep` all ranks use the first ran
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -117,9 +117,10 @@ def in_lockstep(device: torch.device, *, check: bool = False) -> Iterator[None]:
     if not is_distributed():
         yield
         return
+    nested = _lockstep.get() != "off"
     token = _lockstep.set("checked" if check else "on")
     try:
-        with _FirstRanksDraws(device):
+        with nullcontext() if nested else _FirstRanksDraws(device):
             yield
     finally:
         _lockstep.reset(token)
