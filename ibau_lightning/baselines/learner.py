@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from ibau_lightning.minimax.hypergradient import joined_gradient
 from ibau_lightning.models.classifier import Classifier, evaluating, seeded_dropout
-from ibau_lightning.ranks import average_batch_norm, mean_over_ranks, own_share
+from ibau_lightning.ranks import average_batch_norm, in_lockstep, mean_over_ranks, own_share
 from ibau_lightning.tuned.tuning import tune_for_training
 
 # From the logits, the labels and the images.
@@ -25,7 +25,7 @@ class Learner:
     def __init__(self, plain: Classifier, probe: Tensor, tuned: bool) -> None:
         self.network = plain.network
         self.parameters = [p for p in self.network.parameters() if p.requires_grad]
-        with evaluating(self.network):
+        with evaluating(self.network), in_lockstep(probe.device):
             self.network.train()
             self._classifier = tune_for_training(plain, probe) if tuned else plain
 

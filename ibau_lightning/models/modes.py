@@ -10,6 +10,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from ibau_lightning.tuned.backends import differentiable_recurrence, full_float32
+
 
 class Snapshot:
     """A copy of the tensors and attributes of a module and of all its layers."""
@@ -65,8 +67,16 @@ def unmerge(network: nn.Module) -> None:
 
 @contextmanager
 def evaluating(network: nn.Module) -> Iterator[None]:
-    """Eval mode, with compilation off since compiled code has no second derivative."""
-    with _keeping_mode_flags(network), torch.compiler.set_stance("force_eager"):
+    """Eval mode in true float32, without the code that has no second derivative.
+
+    That is compiled code, and cuDNN's recurrent layers.
+    """
+    with (
+        _keeping_mode_flags(network),
+        torch.compiler.set_stance("force_eager"),
+        full_float32(),
+        differentiable_recurrence(network),
+    ):
         if any(layer.training for layer in network.modules()):
             set_eval_mode(network)
         yield

@@ -29,7 +29,7 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     eager_classifier_of,
 )
-from ibau_lightning.ranks import across_ranks
+from ibau_lightning.ranks import across_ranks, align_weights, in_lockstep
 from ibau_lightning.training.context import PROBE_IMAGES, FitContext, Weights, snapshot
 from ibau_lightning.training.ending import outcome_of, shortfall
 from ibau_lightning.training.progress import PROGRESS_KEY, Outcome, Progress, Schedule
@@ -145,7 +145,8 @@ class DefenceModule(ClassifierModule):
         set_eval_mode(self.model)
         if self._progress.data_sha256 != pool.sha256():
             warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
-        self._context = self._make_context(pool.to(self.device, self._trainable()[0].dtype))
+        with in_lockstep(self.device):
+            self._context = self._make_context(pool.to(self.device, self._trainable()[0].dtype))
         # Lightning restores its count of epochs after this hook. Until then, the steps bound it.
         self._limit_epochs(0 if self._schedule.is_over(self._progress) else self._progress.step)
 
@@ -160,11 +161,15 @@ class DefenceModule(ClassifierModule):
 
     def training_step(self, batch: int, batch_idx: int) -> None:
         fit = self._fit
+        ends_round = (fit.progress.step + 1) % self._schedule.steps_per_round == 0
         # Only the network may run in lower precision, which its classifier sees to.
-        with evaluating(self.model), torch.autocast(self.device.type, enabled=False):
-            self._take_step()
+        no_autocast = torch.autocast(self.device.type, enabled=False)
+        with evaluating(self.model), no_autocast, in_lockstep(self.device):
+            with in_lockstep(self.device, check=ends_round):
+                self._take_step()
             fit.progress.step += 1
-            if fit.between_rounds:
+            if ends_round:
+                align_weights(fit.parameters)
                 fit.check_round(self._mean_weights() if fit.remaining else {})
             self._after_step()
         self.trainer.should_stop |= fit.progress.stopped_by_guard

@@ -20,6 +20,7 @@ from ibau_lightning.minimax.problem import Search, affordable
 from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, set_images_per_pass
 from ibau_lightning.modules.defence import DefenceModule
 from ibau_lightning.optim import WhitenedMomentum
+from ibau_lightning.ranks import in_lockstep
 from ibau_lightning.recipes import RecipeName, recipe_named
 from ibau_lightning.training.context import Weights
 from ibau_lightning.training.describing import describe
@@ -169,10 +170,11 @@ class IBAUModule(DefenceModule):
     def on_fit_start(self) -> None:
         super().on_fit_start()
         fit, parts = self._fit, self._parts
-        if needs_bank(parts):
-            self._step = UnlearningStep(fit, parts, EFFORTS[self.effort], self.accuracy_budget)
-        else:
-            self._step = MinimaxStep(fit, parts)
+        with in_lockstep(self.device):
+            if needs_bank(parts):
+                self._step = UnlearningStep(fit, parts, EFFORTS[self.effort], self.accuracy_budget)
+            else:
+                self._step = MinimaxStep(fit, parts)
 
     def on_fit_end(self) -> None:
         self._step = None

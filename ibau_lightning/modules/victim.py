@@ -20,7 +20,7 @@ from ibau_lightning.modules.base import (
     classifier_of,
 )
 from ibau_lightning.optim.muon import ConvMuon
-from ibau_lightning.ranks import average_batch_norm
+from ibau_lightning.ranks import average_batch_norm, in_lockstep
 from ibau_lightning.tuned.tuning import tune_for_training
 
 _QUICK_EPOCHS = 4
@@ -90,7 +90,8 @@ class VictimModule(ClassifierModule):
         )
         self._loader_normalises = not in_pixel_range(images)
         tunable = self._tuned and self.trainer.precision == "32-true"
-        self._classifier = tune_for_training(plain, pixels) if tunable else plain
+        with in_lockstep(self.device):
+            self._classifier = tune_for_training(plain, pixels) if tunable else plain
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         assert self._classifier is not None

@@ -2,6 +2,7 @@
 
 import copy
 import multiprocessing
+from collections import Counter
 from functools import partial
 
 import lightning as L
@@ -11,10 +12,14 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 from torch.utils.data import TensorDataset
 
+import ibau_lightning.ranks
 from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
 from ibau_lightning.callbacks import BackdoorMetrics, FeatureEmbedding
 from ibau_lightning.minimax import GradientAscent, IndirectTerm, MultiStartSearch
 from ibau_lightning.models import SmallResNet
+from ibau_lightning.optim import kronecker
+from ibau_lightning.ranks import across_ranks, align_weights, in_lockstep
+from ibau_lightning.tuned import tuning
 from tests.helpers import (
     TinyNet,
     has_pictures,
@@ -80,11 +85,67 @@ def grainy_digits():
     return PoisonedDataModule(TensorDataset(grainy, labels), scoring_size=101, batch_size=17)
 
 
-def test_a_defence_on_two_ranks_equals_one_step_by_step(victim, tmp_path):
+class OtherStream(torch.Generator):
+    """As on another model of GPU, the same seed gives other numbers."""
+
+    def manual_seed(self, seed):
+        return super().manual_seed(seed + 1)
+
+
+def disagreement(check):
+    try:
+        check()
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+class UnlikeDevices(L.Callback):
+    """The last rank has little memory and no channels-last; the second has other random numbers."""
+
+    def on_fit_start(self, trainer, module):
+        self.patches, self.calls = pytest.MonkeyPatch(), Counter()
+        self.count(kronecker, "_decompose", lambda *_: "factors")
+        self.count(ibau_lightning.ranks, "require_agreement", lambda name, _: name)
+        if trainer.global_rank == trainer.world_size - 1:
+            agrees = tuning._agrees
+            self.patches.setattr(tuning, "images_that_fit", lambda *_: 40)
+            self.patches.setattr(
+                tuning, "_agrees", lambda c, *rest: not c.channels_last and agrees(c, *rest)
+            )
+        if trainer.global_rank == 1:
+            self.patches.setattr(torch, "Generator", OtherStream)
+
+    def count(self, owner, name, key):
+        real = getattr(owner, name)
+        self.patches.setattr(owner, name, lambda *a: self.calls.update([key(*a)]) or real(*a))
+
+    def on_train_end(self, trainer, module):
+        self.patches.undo()
+        chosen = module._fit.classifier
+        assert (chosen.images_per_pass, chosen.channels_last) == (40, False)
+        if trainer.world_size == 1:
+            assert self.calls["factors"] == 8
+            return
+        assert 0 < self.calls["factors"] < 8
+        assert self.calls["weights"] == 2 <= self.calls["batches"]
+
+        # The checks fail on both ranks, and only if they differ by more than rounding.
+        rank, split = trainer.global_rank, across_ranks(torch.neg)
+        with in_lockstep(module.device, check=True):
+            assert "different batches" in disagreement(lambda: split(torch.ones(4) + rank))
+            assert "different batches" in disagreement(lambda: split(torch.ones(4 + rank)))
+        far, near = torch.ones(3) + rank, torch.ones(3) + 1e-5 * rank
+        assert "different weights" in disagreement(lambda: align_weights([far]))
+        assert not disagreement(lambda: align_weights([near])) and (near == 1).all()
+
+
+def test_a_defence_on_two_unlike_ranks_equals_one_step_by_step(victim, tmp_path):
     runs = {}
-    for ranks in (1, 2):
+    for count in (1, 2):
         module = short_defence(copy.deepcopy(victim).double(), indirect=IndirectTerm(steps=None))
-        runs[ranks] = on_ranks(ranks, "fit", module, grainy_digits(), tmp_path, [BackdoorMetrics()])
+        callbacks = [BackdoorMetrics(), UnlikeDevices()]
+        runs[count] = on_ranks(count, "fit", module, grainy_digits(), tmp_path, callbacks)
         assert module.outcome == "completed"
     ((alone, metrics),), ((first, first_metrics), (second, second_metrics)) = runs[1], runs[2]
     assert len(alone) == 4 and metrics["indirect_norm"] > 0
