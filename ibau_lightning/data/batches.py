@@ -79,7 +79,7 @@ def as_images(images: Any) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"The images are a {type(images).__name__}, not one tensor: give tensors, arrays or "
-            "PIL pictures."
+            "PIL images."
         ) from error
 
 

@@ -1,4 +1,4 @@
-"""Brings pictures of any size and depth to the size and range that a network takes."""
+"""Brings images of any size and depth to the size and range that a network takes."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ class Framing:
         crop: The share of each side that is kept, about the centre.
         squash: Change the aspect ratio, in place of cutting the longer side.
         interpolation: Pillow's name for it; None for PyTorch's bilinear, without any crop.
-        white: The share of their range that 16-bit pictures use.
+        white: The share of their range that 16-bit images use.
         transform: A library's own resizing and cropping, which replaces ours. It takes an 8-bit
             image, and gives pixels in [0, 1].
     """
@@ -43,17 +43,17 @@ class Framing:
     white: float = 1.0
     transform: Callable[[Image.Image], Tensor] | None = None
 
-    def of_picture(self, picture: Image.Image, channels: int | None, deep: bool = False) -> Tensor:
+    def of_picture(self, image: Image.Image, channels: int | None, deep: bool = False) -> Tensor:
         """(C, H, W) in [0, 1]. `deep` is for a file that Pillow has cut from 16 bits to 8."""
-        white = self.white if deep or is_deep(picture) else 1
-        if self.interpolation and white == 1 and not picture.mode.startswith(("I", "F")):
-            grey = channels == 1 or (channels is None and picture.mode in ("1", "L", "LA"))
+        white = self.white if deep or is_deep(image) else 1
+        if self.interpolation and white == 1 and not image.mode.startswith(("I", "F")):
+            grey = channels == 1 or (channels is None and image.mode in ("1", "L", "LA"))
             mode = "L" if grey else "RGB"
-            picture = picture if picture.mode == mode else picture.convert(mode)
-            if self.transform and picture.size != self.size[::-1]:
-                return resized(self.transform(picture), self.size)
-            return from_pil(self._resampled(picture), channels)
-        pixels = from_pil(picture, channels)
+            image = image if image.mode == mode else image.convert(mode)
+            if self.transform and image.size != self.size[::-1]:
+                return resized(self.transform(image), self.size)
+            return from_pil(self._resampled(image), channels)
+        pixels = from_pil(image, channels)
         return self.of_pixels(pixels if white == 1 else (pixels / white).clamp(max=1))
 
     def of_pixels(self, pixels: Tensor) -> Tensor:
@@ -68,11 +68,11 @@ class Framing:
         )
         return framed.clamp(min(0, float(pixels.min())), max(1, float(pixels.max())))
 
-    def _resampled(self, picture: Image.Image) -> Image.Image:
+    def _resampled(self, image: Image.Image) -> Image.Image:
         """Resizes and crops with torchvision's rounding, but computes only the part that stays."""
-        sides, wanted = picture.size, self.size[::-1]
+        sides, wanted = image.size, self.size[::-1]
         if sides == wanted:
-            return picture
+            return image
         scaled = [math.floor(side / min(self.crop, 1)) for side in wanted]
         if not self.squash:
             fitted = 0 if scaled[0] * sides[1] >= scaled[1] * sides[0] else 1
@@ -84,11 +84,11 @@ class Framing:
             for axis in (0, 1)
         )
         method = Image.Resampling[str(self.interpolation).upper()]
-        return picture.resize(wanted, method, (left, top, right, bottom))
+        return image.resize(wanted, method, (left, top, right, bottom))
 
 
 def usual_size(sizes: Sequence[Size]) -> Size | None:
-    """The size of most of the pictures, if most share one."""
+    """The size of most of the images, if most share one."""
     size, count = Counter(sizes).most_common(1)[0]
     return size if count > len(sizes) / 2 else None
 
@@ -98,7 +98,7 @@ def within_reach(size: Size) -> Size:
 
 
 def size_for(network: nn.Module, sizes: Sequence[Size], shrink: bool = True) -> Size:
-    """The pictures' own usual size, unless they are photographs, which no network takes whole."""
+    """The images' own usual size, unless they are photographs, which no network takes whole."""
     usual, native = usual_size(sizes), _native_side(network)
     if isinstance(network, SmallVGG) and usual and {side // 8 * 8 for side in usual} != {native}:
         usual = None  # It takes no other size.
@@ -110,7 +110,7 @@ def size_for(network: nn.Module, sizes: Sequence[Size], shrink: bool = True) -> 
         return native, native
     size = _PHOTOGRAPHS if photographs else (round(median(map(min, sizes))),) * 2
     warnings.warn(
-        "The network does not say what size it takes, so the pictures are brought to "
+        "The network does not say what size it takes, so the images are brought to "
         f"{size[0]} pixels a side. If it was trained on another size, give image_size.",
         stacklevel=2,
     )
@@ -118,13 +118,13 @@ def size_for(network: nn.Module, sizes: Sequence[Size], shrink: bool = True) -> 
 
 
 def white_of(brightest: Iterable[float]) -> float:
-    """Cameras and scanners put 10 to 14 bits in 16-bit files. Only many pictures can show that."""
+    """Cameras and scanners put 10 to 14 bits in 16-bit files. Only many images can show that."""
     high = round(max(brightest, default=0) * 65535)
     bits = next((bits for bits in _DEPTHS if 0 < high < 2**bits), None)
     if bits is None:
         return 1.0
     warnings.warn(
-        f"The 16-bit pictures reach only {high} of 65535, so they are taken as {bits}-bit: "
+        f"The 16-bit images reach only {high} of 65535, so they are taken as {bits}-bit: "
         f"{2**bits - 1} is white. For another scale, give the images as floats.",
         stacklevel=2,
     )

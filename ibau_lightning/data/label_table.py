@@ -34,7 +34,7 @@ Rows = list[tuple[int, list[str]]]
 
 
 class Entry(NamedTuple):
-    """One row. `box` holds the object, in a picture of `size` (height, width) if that is given."""
+    """One row. `box` holds the object, in an image of `size` (height, width) if that is given."""
 
     file: str
     label: str
@@ -105,14 +105,14 @@ def _header_columns(cells: Sequence[str]) -> tuple[int, int] | None:
 
 
 def _file_column(header: Sequence[str], first_choice: int, body: Rows) -> int:
-    """Beside an `img_path` of pictures, an `id` is only a row's number."""
+    """Beside an `img_path` of images, an `id` is only a row's number."""
     cells = body[0][1] if body else []
     named = _columns(_plain(header), _FILE_HEADERS, _OTHER_FILE_HEADERS)
     return next((c for c in named if c < len(cells) and is_picture(cells[c])), first_choice)
 
 
 def _by_content(path: Path, rows: Rows) -> list[Entry]:
-    """For unknown headers or none: a column of pictures, and one that can only be their labels."""
+    """For unknown headers or none: a column of images, and one that can only be their labels."""
     starts = (i for i, (_, cells) in enumerate(rows) if any(map(is_picture, cells)))
     start = next(starts, None)
     if start is None:  # Names without a suffix, as in `0001 3`.

@@ -1,4 +1,4 @@
-"""Finds and decodes picture files."""
+"""Finds and decodes image files."""
 
 import warnings
 from collections.abc import Iterator
@@ -83,7 +83,7 @@ def picture_size(path: Path) -> tuple[int, int]:
 
 
 def read_picture(path: Path, channels: int | None = None) -> Tensor:
-    """The upright picture in [0, 1], (C, H, W), without alpha."""
+    """The upright image in [0, 1], (C, H, W), without alpha."""
     with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
         return from_pil(image, channels)
@@ -107,7 +107,7 @@ def read_alpha(path: Path) -> Tensor | None:
 
 
 def read_mask(path: Path) -> Tensor:
-    """A picture as shares from 0 to 1, whether it marks by white, by 1, or by being opaque."""
+    """An image as shares from 0 to 1, whether it marks by white, by 1, or by being opaque."""
     mask, alpha = read_picture(path), read_alpha(path)
     with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
@@ -124,7 +124,7 @@ def read_mask(path: Path) -> Tensor:
 
 def from_pil(image: Image.Image, channels: int | None = None) -> Tensor:
     if channels not in (None, 1, 3):
-        raise InputError(f"Pictures have 1 or 3 channels, not {channels}: give the data as .npz.")
+        raise InputError(f"Images have 1 or 3 channels, not {channels}: give the data as .npz.")
     if image.mode.startswith(("I", "F")):  # Pillow's `convert` would clip these at 255.
         return _deep_grey(image).repeat(channels or 1, 1, 1)
     channels = channels or (1 if image.mode in ("1", "L", "LA") else 3)

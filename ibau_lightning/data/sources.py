@@ -50,12 +50,12 @@ def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: 
     found = find_pictures(path, None, train)
     if not found.labelled:
         raise InputError(
-            f"The pictures in {path} have no labels: put them in one folder per class, or list "
+            f"The images in {path} have no labels: put them in one folder per class, or list "
             "them in a CSV with the columns 'file' and 'label'."
         )
     size = usual_size(found.sizes()) or (_GTSRB_SIZE if found.boxes else None)
     if size is None:
-        raise InputError(f"The pictures in {path} have no usual size: resize them to one.")
+        raise InputError(f"The images in {path} have no usual size: resize them to one.")
     framing = Framing(size, interpolation=None)
     return FileImages(found.listing(None, None), 3, framing, found.boxes if crop else None)
 

@@ -1,4 +1,4 @@
-"""Finds on disk the pictures that a table of labels names."""
+"""Finds on disk the images that a table of labels names."""
 
 import os
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Sees that a network's stored BatchNorm statistics do not fit the images."""
+"""Detects stored BatchNorm statistics that do not fit the images."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

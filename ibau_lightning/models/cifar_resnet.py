@@ -29,13 +29,16 @@ class _BasicBlock(nn.Module):
 
 
 class CifarResNet(nn.Module):
-    """ResNet-20, -32, -56 and so on.
+    """The ResNets for CIFAR of He et al. (2016): ResNet-20, -32, -56 and so on.
 
     Args:
-        depth: 6n + 2, for n blocks in each of three stages.
+        depth: Number of layers. It must be 6n + 2, for n blocks in each of three stages.
         num_classes: Number of logits.
         in_channels: Channels of the images.
-        head: The key of the last layer, on which published files differ.
+        head: The name of the last layer in the state dict. Published files use either.
+
+    Raises:
+        InputError: `depth` is not of that form.
     """
 
     def __init__(

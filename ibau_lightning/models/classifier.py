@@ -74,7 +74,7 @@ class Classifier:
     Attributes:
         weights: Parameters to use in place of the network's own.
         piece: The most images that pass at once. Only for eval mode.
-        images_per_pass: The most whose activations are kept. Others pass again in the backward.
+        images_per_pass: The most images whose activations are kept. The others' are recomputed.
         straight_through: Pass the gradient through rounding, `detach` and `no_grad`.
     """
 
@@ -180,7 +180,7 @@ def uncompiled(network: nn.Module) -> nn.Module:
 
 @contextmanager
 def seeded_dropout(generator: torch.Generator) -> Iterator[None]:
-    """Dropout then depends on the step alone, so that a resumed run repeats it."""
+    """Seed dropout from `generator`, so that a resumed run repeats the same masks."""
     device = generator.device
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         torch.manual_seed(generator.initial_seed())

@@ -1,4 +1,4 @@
-"""Sees to it that a gradient reaches the image. Without one, a search finds nothing, silently."""
+"""Checks that a gradient reaches the image. Without one, a search silently finds nothing."""
 
 from contextlib import ExitStack, suppress
 from dataclasses import replace

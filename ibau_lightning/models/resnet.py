@@ -50,14 +50,28 @@ class _PreActResNet(nn.Module):
 
 
 class PreActResNet18(_PreActResNet):
-    """PreActResNet18 with BackdoorBench's keys: no BatchNorm in the stem or before pooling."""
+    """The pre-activation ResNet-18 of BackdoorBench, whose weight files it loads.
+
+    It has no BatchNorm after the first convolution or before the pooling.
+
+    Args:
+        num_classes: Number of logits.
+        in_channels: Channels of the images.
+    """
 
     def __init__(self, num_classes: int = 10, in_channels: int = 3) -> None:
         super().__init__((64, 128, 256, 512), 2, num_classes, in_channels)
 
 
 class SmallResNet(_PreActResNet):
-    """Four narrow stages of one block each: a residual network that trains in minutes on a CPU."""
+    """A small pre-activation ResNet that trains in minutes on a CPU.
+
+    It has four stages of one block each, with 16 to 128 channels.
+
+    Args:
+        num_classes: Number of logits.
+        in_channels: Channels of the images.
+    """
 
     def __init__(self, num_classes: int = 10, in_channels: int = 3) -> None:
         super().__init__((16, 32, 64, 128), 1, num_classes, in_channels)

@@ -13,7 +13,7 @@ _DIVISIONS = {"div", "divide", "floor_divide", "__floordiv__"}
 
 
 class StraightThrough(TorchFunctionMode):
-    """A staircase gets the slope of the line that it follows. Jumps, as of `sign`, get none."""
+    """The straight-through estimator for rounding. Jumps, as of `sign`, get no gradient."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")

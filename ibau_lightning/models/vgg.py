@@ -2,15 +2,26 @@
 
 from torch import Tensor, nn
 
+from ibau_lightning.errors import InputError
+
 
 class SmallVGG(nn.Module):
-    """Three blocks of two convolutions, with the keys of the authors' released victims.
+    """The VGG-style network of the I-BAU paper: three blocks of two convolutions.
+
+    Its state dict has the same keys as the backdoored models that the authors released.
 
     Args:
         num_classes: Number of logits.
         in_channels: Channels of the images.
         image_size: Side of the square images, at least 8.
-        dropout: Use the paper's dropout in training. A short schedule does better without it.
+        dropout: Use the paper's dropout in training. Short training runs do better without it.
+
+    Raises:
+        InputError: `image_size` is under 8.
+
+    Example:
+        >>> SmallVGG(num_classes=43)(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 43])
     """
 
     def __init__(
@@ -22,7 +33,7 @@ class SmallVGG(nn.Module):
     ) -> None:
         super().__init__()
         if image_size < 8:
-            raise ValueError(
+            raise InputError(
                 f"image_size={image_size} cannot be halved three times: use 8 or more."
             )
         layers: list[nn.Module] = []

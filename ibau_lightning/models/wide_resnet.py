@@ -30,13 +30,16 @@ def _stage(in_channels: int, width: int, stride: int, blocks: int) -> nn.Module:
 
 
 class WideResNet(nn.Module):
-    """WRN-`depth`-`widening`.
+    """A wide residual network (Zagoruyko and Komodakis, 2016), such as WRN-16-1.
 
     Args:
-        depth: 6n + 4, for n blocks in each of three stages.
+        depth: Number of layers. It must be 6n + 4, for n blocks in each of three stages.
         widening: Multiplies the width of every stage.
         num_classes: Number of logits.
         in_channels: Channels of the images.
+
+    Raises:
+        InputError: `depth` is not of that form, or `widening` is not positive.
     """
 
     def __init__(
