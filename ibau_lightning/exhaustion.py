@@ -12,7 +12,7 @@ _DISK = re.compile(r"No space left on device|failed writing file|\] \. unexpecte
 _MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED")
 _FEWER_PER_PASS = (
     "give a lower --images_per_pass, such as 4 (for `ibau fit`, --model.images_per_pass; in "
-    "Python, images_per_pass), or fewer images"
+    "Python, images_per_pass), a lower --image_size, or fewer images"
 )
 
 

@@ -159,7 +159,7 @@ class Fitting:
             )
         else:
             with evaluating(predictor.network):
-                pool = pool.answered_by(predictor.of(used), predictor.batch_size)
+                pool = pool.answered_by(predictor.of(used), predictor.batch_size_for(pool))
             warned = check_answers(pool.labels)
         probe = pool.pixels(slice(2)).to(next(predictor.network.parameters()))
         warned += warn_of(*settled.doubts, other_heads(classifier, probe))

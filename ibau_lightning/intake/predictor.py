@@ -24,6 +24,10 @@ class Predictor:
     def classifier(self, preprocessing: Preprocessing) -> Classifier:
         return Classifier(self.network, preprocessing.normalisation(), piece=self.batch_size)
 
+    def batch_size_for(self, images: Images) -> int:
+        """`batch_size`, or fewer if the images are large."""
+        return images_per_batch(images.load(torch.arange(1)).shape, self.batch_size)
+
     def of(self, preprocessing: Preprocessing) -> Callable[[Tensor], Tensor]:
         """From pixels to logits, both on the CPU."""
         classifier, device = self.classifier(preprocessing), next(self.network.parameters()).device
@@ -42,8 +46,8 @@ class Predictor:
     ) -> Tensor:
         """The class of each image; −1 where the logits are not finite."""
         network = self.of(preprocessing)
-        size = images_per_batch(images.load(torch.arange(1)).shape, self.batch_size)
-        parts = (torch.arange(len(images)) if indices is None else indices).split(size)
+        indices = torch.arange(len(images)) if indices is None else indices
+        parts = indices.split(self.batch_size_for(images))
         with evaluating(self.network):
             each = (network(images.load(part)) for part in parts)
             return torch.cat([z.argmax(1).where(z.isfinite().all(1), -1) for z in each])

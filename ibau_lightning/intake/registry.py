@@ -6,6 +6,7 @@ import math
 import pkgutil
 import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -72,6 +73,13 @@ def load_model(
     if head:
         head.put_on(network)
     fill(network, stored, weights, key)
+    if getattr(network, "transform_input", None) is False and "transform_input" not in arguments:
+        warnings.warn(
+            f"A weights file does not record the `transform_input` of {name}, so it is taken to be "
+            "false. If the network was fine-tuned from torchvision's pretrained weights, set it to "
+            "true in model_args.",
+            stacklevel=3,
+        )
     narrow_like(network, (tensor for each in stored for tensor in each.tensors.values()))
     return network
 

@@ -36,7 +36,7 @@ _COMPARED: dict[Effort, tuple[int, int]] = {
     "thorough": (1000, 500),
 }
 _FOR_BATCH_NORM, _TO_SETTLE_A_DOUBT = 96, 500
-_FEWEST_TO_JUDGE_ANSWERS, _ALL_ALIKE = 30, 0.9
+_FEWEST_TO_JUDGE_PREDICTIONS, _ALL_ALIKE = 30, 0.9
 
 
 def check_start(
@@ -49,7 +49,10 @@ def check_start(
     min_accuracy: float | None,
     effort: Effort,
 ) -> list[str]:
-    """With `min_accuracy`, only that refuses. Returns what it warned of."""
+    """Refuse labelled images on which the model is inaccurate, and name the likely cause.
+
+    If `min_accuracy` is given, any other fault is only a warning. Returns the warnings.
+    """
     count = _COMPARED[effort][max(data.framing.size) > LARGEST_SMALL]
     sample = data.pool.split(count)[0]
     predicted = predict(preprocessing, sample)
@@ -59,7 +62,8 @@ def check_start(
         predict, preprocessing, data, num_classes, count
     )
     if not fault and 1 - accuracy >= LEAST_GAIN:
-        some = sample.split(_FOR_BATCH_NORM)[0].batches(max(predict.batch_size, SMALLEST_BATCH))
+        batch_size = max(predict.batch_size_for(sample), SMALLEST_BATCH)
+        some = sample.split(_FOR_BATCH_NORM)[0].batches(batch_size)
         misfit = batch_norm_misfit(predict.classifier(preprocessing), some)
         if found := _preprocessing(predict, preprocessing, data, right, num_classes):
             fault = f"With other preprocessing it is {found[1]:.0%}: {found[0]}"
@@ -82,10 +86,10 @@ def check_start(
     return warn_of(str(misfit)) if misfit else []
 
 
-def check_answers(answers: Tensor) -> list[str]:
-    """The one sign of a wrong input that needs no labels. Returns what it warned of."""
-    share, commonest = (answers.bincount() / len(answers)).max(0)
-    if len(answers) < _FEWEST_TO_JUDGE_ANSWERS or share < _ALL_ALIKE:
+def check_answers(predictions: Tensor) -> list[str]:
+    """Warn if nearly all unlabelled images get one class. Returns the warnings."""
+    share, commonest = (predictions.bincount() / len(predictions)).max(0)
+    if len(predictions) < _FEWEST_TO_JUDGE_PREDICTIONS or share < _ALL_ALIKE:
         return []
     return warn_of(
         f"The model calls {share:.0%} of the images class {int(commonest)}. Unless they are, its "

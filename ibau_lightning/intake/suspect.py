@@ -20,6 +20,7 @@ from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.intake.user_model import FROM_MODEL, model_folder, open_model
 from ibau_lightning.models.gradient_flow import require_float_weights
+from ibau_lightning.models.modes import keeping_state
 from ibau_lightning.trainers import on_device
 from ibau_lightning.tuned.precision import thaw, widened, with_gradients
 from ibau_lightning.weights.facts import facts_of
@@ -69,7 +70,12 @@ def open_suspect(
     fitting = Fitting(data, given, size, crop, listed, effort, min_accuracy, seed)
     fitting = replace(fitting, as_released=as_released and not hub)
     batch_size = min(_IMAGES_PER_PASS, images_per_pass or _IMAGES_PER_PASS)
-    with on_device(network, device), widened(network), _counter(progress) as counter:
+    with (
+        keeping_state(network),
+        on_device(network, device),
+        widened(network),
+        _counter(progress) as counter,
+    ):
         predictor = Predictor(network, batch_size, counter("Checking the model on them"))
         suspect = fitting.run(predictor, counter("Reading images"), declared, certain=bool(hub))
 

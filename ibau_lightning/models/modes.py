@@ -9,11 +9,12 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ibau_lightning.tuned.backends import differentiable_recurrence, full_float32
 
 
-class Snapshot:
+class _Snapshot:
     """A copy of the tensors and attributes of a module and of all its layers."""
 
     def __init__(self, module: nn.Module) -> None:
@@ -36,16 +37,27 @@ class Snapshot:
             for name, value in content:
                 table[name] = value
         for tensor, value in self._values:
-            if not tensor.equal(value):
+            if not tensor.equal(value.to(tensor)):
                 tensor.data.copy_(value)
 
     def _tensors(self) -> list[Tensor]:
-        return [*self._module.parameters(), *self._module.buffers()]
+        tensors = (*self._module.parameters(), *self._module.buffers())
+        return [each for each in tensors if not is_lazy(each) and each.layout == torch.strided]
+
+
+@contextmanager
+def keeping_state(network: nn.Module) -> Iterator[None]:
+    """Undo any change to the network, such as a forward pass that clamps weights in place."""
+    snapshot = _Snapshot(network)
+    try:
+        yield
+    finally:
+        snapshot.restore()
 
 
 def set_eval_mode(network: nn.Module) -> None:
     """Call `network.eval()`, and undo whatever that does to the weights."""
-    snapshots = [Snapshot(layer) for layer in network.modules() if _has_own_modes(layer)]
+    snapshots = [_Snapshot(layer) for layer in network.modules() if _has_own_modes(layer)]
     network.eval()
     with _keeping_mode_flags(network):
         for snapshot in [each for each in snapshots if each.tensors_changed()]:

@@ -114,7 +114,7 @@ def _read_file(path: Path) -> list[StoredWeights]:
     # Whoever copies or folds the tensors pays for each, though all may share their bytes.
     size = sum(tensor.nbytes for stored in found for tensor in stored.tensors.values())
     if size > _MOST_SHARING * path.stat().st_size + 2**24:
-        raise InputError(f"{path} repeats its values beyond the limit. {_RESAVE}")
+        raise InputError(f"{path} repeats its values in many tensors, beyond the limit. {_RESAVE}")
     return sorted(found, key=lambda stored: (not stored.is_usual, -len(stored.tensors)))
 
 

@@ -39,7 +39,8 @@ def is_hub_model(model: object) -> bool:
 
 def open_hub_model(model: str | Path) -> "HubModel":
     """No code that comes with the model runs. Only a name after "hf-hub:" is downloaded."""
-    folder = hub_files.locate(model)
+    with _explaining(model):
+        folder = hub_files.locate(model)
     with _explaining(folder), torch.random.fork_rng([]):
         return HubModel(folder, from_hub=str(model).startswith(hub_files.HUB_PREFIXES))
 
@@ -199,7 +200,7 @@ def _replacing(folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _explaining(folder: Path) -> Iterator[None]:
+def _explaining(folder: str | Path) -> Iterator[None]:
     try:
         yield
     except InputError:

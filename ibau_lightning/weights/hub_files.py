@@ -19,8 +19,7 @@ from ibau_lightning.weights.libraries import Library, library_of
 HUB_PREFIXES = ("hf-hub:", "hf_hub:")
 LOCAL_PREFIX = "local-dir:"
 CONFIGS = ("config.json", "preprocessor_config.json", "processor_config.json")
-_DOCUMENTS = ("README*", "LICEN[CS]E*", "NOTICE*", "COPYING*")
-_DOCUMENT = re.compile(r"(readme|licen[cs]e|notice|copying)", re.IGNORECASE)
+_DOCUMENTS = ("readme", "license", "licence", "notice", "copying")
 _TEXT_NAME = re.compile(r"[\w-]+(\.\d+)*(\.(md|txt|rst))?", re.IGNORECASE)
 _LARGEST_DOCUMENT = 2**24
 _WEIGHTS = (".safetensors", ".bin", ".pth", ".pt", ".ckpt", ".onnx", ".h5", ".msgpack", ".tflite")
@@ -79,7 +78,9 @@ def documents(folder: Path) -> dict[str, bytes]:
     elif home.parent.name == "snapshots" and home.parents[1].name.startswith("models--"):
         home = home.parents[1]
     found, left_out = {}, []
-    for path in sorted(each for each in folder.iterdir() if _DOCUMENT.match(each.name)):
+    for path in sorted(
+        each for each in folder.iterdir() if each.name.lower().startswith(_DOCUMENTS)
+    ):
         inside = path.is_file() and path.resolve().is_relative_to(home)
         plain = inside and _TEXT_NAME.fullmatch(path.name)
         if plain and path.stat().st_size <= _LARGEST_DOCUMENT and b"\0" not in path.read_bytes():
@@ -155,7 +156,8 @@ def _download(name: str) -> Path:
         raise InputError(
             f"hf-hub:{name} needs timm or transformers: run `pip install timm transformers`."
         )
-    folder = _fetch(name, ["*.json", *_DOCUMENTS], [f"*{suffix}" for suffix in _WEIGHTS])
+    texts = [f"{form}*" for each in _DOCUMENTS for form in (each, each.title(), each.upper())]
+    folder = _fetch(name, ["*.json", *texts], [f"*{suffix}" for suffix in _WEIGHTS])
     if (folder / "config.json").is_file() and not (folder / "adapter_config.json").exists():
         library = library_of(folder, read_json(folder / "config.json"), from_hub=True)
         for pattern in library.file_patterns():

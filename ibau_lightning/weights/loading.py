@@ -66,7 +66,8 @@ def fill(
     check_tensors(chosen.tensors, expected, path)
     if chosen.outside:
         warnings.warn(
-            f"Left out of {path}, as not the network's: {few(chosen.outside)}.", stacklevel=3
+            f"Left out of {path}, since they are not the network's keys: {few(chosen.outside)}.",
+            stacklevel=3,
         )
     state.update(chosen.tensors)
     model.load_state_dict(state)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.models.modes import Snapshot, evaluating
+from ibau_lightning.models.modes import evaluating, keeping_state
 from ibau_lightning.tuned.precision import widened
 from ibau_lightning.weights.hub import load_as_user
 
@@ -55,9 +55,9 @@ def _reloaded_logits(scored: Classifier, pixels: Tensor, path: Path) -> Tensor:
     if path.is_dir():
         return _logits(replace(scored, network=load_as_user(path)), pixels)
     # Not every network can be copied or built again, so it stands in for a new instance itself.
-    network, snapshot = scored.network, Snapshot(scored.network)
+    network = scored.network
     state = _read_state(path, network)
-    try:
+    with keeping_state(network):
         network.train()
         for parameter in network.parameters():
             if parameter.requires_grad:  # Cleaning may have changed it, so the file must hold it.
@@ -65,8 +65,6 @@ def _reloaded_logits(scored: Classifier, pixels: Tensor, path: Path) -> Tensor:
         network.load_state_dict(state)
         network.eval()
         return _logits(scored, pixels)
-    finally:
-        snapshot.restore()
 
 
 def _read_state(path: Path, network: nn.Module) -> dict[str, Tensor]:

@@ -12,6 +12,7 @@ from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.verdict import judge_audit
 from ibau_lightning.intake.suspect import open_suspect, paths_among
 from ibau_lightning.intake.user_model import model_folder
+from ibau_lightning.models.modes import keeping_state
 from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
@@ -86,7 +87,7 @@ def audit(
         set_normalisation(module, suspect.classifier.normalisation)
         set_images_per_pass(module, images_per_pass)
         folder.begin({"settings": settings, "sha256": suspect.sha256})
-        with on_device(module, device):
+        with keeping_state(network), on_device(module, device):
             scores = HeldOutScores(held_out, [])
             evidence = gather_evidence(
                 module, scores, rest, seed, progress, effort=effort, spaces=spaces or ()

@@ -102,4 +102,5 @@ def test_auxiliary_heads_may_keep_their_1000_classes(dropout):
     source, head = torchvision.models.googlenet(init_weights=False), nn.Linear(1024, 3)
     source.fc = nn.Sequential(nn.Dropout(), head) if dropout else head
     torch.save(source.state_dict(), "w.pt")
-    assert same(load_model("googlenet", "w.pt", {}).state_dict(), source.state_dict())
+    with pytest.warns(UserWarning, match="transform_input"):
+        assert same(load_model("googlenet", "w.pt", {}).state_dict(), source.state_dict())

@@ -81,6 +81,16 @@ def test_an_audit_changes_no_weight_of_a_self_merging_layer(training, victim, fe
     assert same(network.state_dict(), before) and network.classifier.merged != training
 
 
+def test_nor_does_it_leave_what_a_forward_pass_changed(victim, few):
+    def clamp(layer, _):
+        layer.bias.data.clamp_(min=0)
+
+    victim.classifier.register_forward_pre_hook(clamp)
+    before = copy.deepcopy(victim.state_dict())
+    audit(victim, data=few, **QUICK)
+    assert same(victim.state_dict(), before)
+
+
 def test_a_self_merging_layer_is_cleaned_and_merges_once_when_it_is_loaded(victim, few):
     network, pixels = with_lora(victim).eval(), torch.rand(4, 1, 16, 16)
     update = network.classifier.up.clone()
