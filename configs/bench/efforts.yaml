@@ -1,4 +1,4 @@
-# The README's table: the three efforts, on the victims of comparison.yaml.
+# The three efforts, on the victims of comparison.yaml.
 format_version: 1
 seeds: [0]
 plain_pass: true

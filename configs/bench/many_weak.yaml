@@ -1,5 +1,5 @@
-# Eight weak backdoors in one network, beside a twin that differs only in having no poison. Both are
-# trained once; after that, one cleaning tests a defence against all eight. Add yours below.
+# Eight weak backdoors in one network, beside a clean model that differs only in having no poison.
+# Both are trained once. After that, one cleaning tests a defence against all eight.
 format_version: 1
 seeds: [0]
 model: {class_path: ibau_lightning.models.WideResNet}

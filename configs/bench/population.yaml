@@ -1,4 +1,4 @@
-# The proving ground: 20 backdoored and 7 never-poisoned models. docs/benchmarks.md has the splits.
+# 20 backdoored and 7 clean (never-poisoned) models. docs/benchmarks.md describes the two splits.
 format_version: 1
 seeds: [0]
 audit: true
@@ -216,3 +216,6 @@ attacks:
     data: {attack: null, batch_size: 32}
 defenses:
   ibau: {}
+  # Each model with 10,000 of the images that it was trained on, poisoned ones included.
+  ibau_own_training_set:
+    defender: {source: poisoned_train, size: 10000}

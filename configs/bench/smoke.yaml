@@ -76,6 +76,8 @@ attacks:
 defenses:
   ibau:
     init_args: {effort: quick}
+  ibau_paper:
+    init_args: {rounds: 1, steps_per_round: 2}
   ibau_algorithm1:
     init_args:
       rounds: 2

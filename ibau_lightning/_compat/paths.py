@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 _NOW_AT = {
+    "bench.former": "_compat.bench_cells",
     "data.datamodule": "modules.datamodule",
     "minimax.multistart": "unlearning.bank",
     "minimax.whitening": "optim.whitening",

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean
 
+from ibau_lightning._compat.bench_cells import with_former_names
 from ibau_lightning.bench.markdown import Markup, code, escaped, markdown
 from ibau_lightning.bench.plots import save_plot, tradeoff
 from ibau_lightning.bench.published import has_published, paper_form
@@ -16,7 +17,10 @@ from ibau_lightning.errors import InputError, printable, require_format
 from ibau_lightning.files import existing_file, write_text
 from ibau_lightning.scoring import worst_asr
 
-_NUMBERS = ("acc", "asr", "excess", "error_gap", "seconds", "plain_passes", "format_version")
+_NUMBERS = (
+    *("acc", "asr", "excess", "error_gap", "seconds", "plain_passes"),
+    *("format_version", "method_version"),
+)
 _CURED_ASR = 10
 _REMARKS = {"completed": "", "no_trigger_found": "none found"}
 
@@ -35,7 +39,7 @@ def table(results: str | Path | Sequence[str | Path], out: str | Path) -> str:
         InputError: If a file is missing, or is not a results.csv of `ibau bench`.
     """
     files = [results] if isinstance(results, str | Path) else results
-    rows = [row for file in files for row in read_results(file)]
+    rows = with_former_names([row for file in files for row in read_results(file)])
     text = comparison(rows) + (paper_form(rows) if has_published(rows) else "")
     folder = Path(out).expanduser()
     write_text(folder / "comparison.md", text)

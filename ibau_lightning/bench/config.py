@@ -34,8 +34,6 @@ def read_yaml(path: Path) -> Any:
         line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
         problem = getattr(error, "problem", None) or first_line(error)
         raise InputError(f"{path}, line {line}, is not valid YAML: {problem}.") from error
-    except RecursionError as error:
-        raise InputError(f"{path} is nested too deeply to be a config: check the file.") from error
 
 
 def section(content: Any, where: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:

@@ -106,6 +106,11 @@ def read_plan(
     return Plan(victims, defences, list(dict.fromkeys(seeds)), defenders, published, **switches)
 
 
+def module_spec(kind: type, arguments: Mapping[str, Any], where: str) -> Spec[Any]:
+    """A defence's arguments, without those that the victim supplies."""
+    return Spec(kind, arguments, where, skip={"model", "weights"})
+
+
 def _chosen(option: str, given: Sequence[str], labels: Mapping[str, set[str]]) -> list[str]:
     """The names that have one of the `given` labels, or all names if none is given."""
     wanted = [given] if isinstance(given, str) else given
@@ -140,7 +145,7 @@ def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence
     where = f"defenses.{name}"
     entry = section(entry, where, _DEFENCE_KEYS)
     class_path = entry.get("class_path")
-    arguments = {} if class_path else dict(RECIPES.get(name, {}))
+    arguments: dict[str, Any] = {}
     if "config" in entry:
         path = existing_file(folder / str(entry["config"]), f"config of {where}")
         model = section(section(read_yaml(path), str(path)).get("model"), f"model in {path}")
@@ -151,7 +156,9 @@ def _defence(name: str, entry: Any, folder: Path, attacks: list[str]) -> Defence
     kind = _defence_class(class_path, where) if class_path else CLASSES.get(name, IBAUModule)
     if issubclass(kind, IBAUModule) and name in EFFORTS:
         arguments.setdefault("effort", EFFORTS[name])
-    module = Spec(kind, arguments, where, skip={"model", "weights"})
+    if issubclass(kind, IBAUModule) and name in RECIPES and "config" not in entry:
+        arguments.setdefault("recipe", RECIPES[name])
+    module = module_spec(kind, arguments, where)
     module.build(nn.Identity())  # Types are checked above, and values here.
     only = entry.get("only", [])
     if not isinstance(only, list) or not set(map(str, only)) <= set(attacks):

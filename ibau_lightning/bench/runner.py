@@ -11,11 +11,11 @@ import torch
 from rich.progress import MofNCompleteColumn, Progress
 from torch.utils.data import DataLoader
 
+from ibau_lightning.bench.cache import Cell
 from ibau_lightning.bench.clock import Clock, plain_pass_seconds, seconds_until_effective
 from ibau_lightning.bench.contamination import Defender, clean_sample, draw_sample
 from ibau_lightning.bench.detection import measure_screening, screen
 from ibau_lightning.bench.floor import excess, floor
-from ibau_lightning.bench.former import former_cells, with_former_defaults
 from ibau_lightning.bench.plan import Defence, Plan, read_plan
 from ibau_lightning.bench.plots import PLOTS, write_plots
 from ibau_lightning.bench.published import published_columns
@@ -30,7 +30,7 @@ from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.errors import BackdoorMayRemainWarning, InputError, one_line
 from ibau_lightning.files import sha256
 from ibau_lightning.models.classifier import Classifier
-from ibau_lightning.modules.base import classifier_of
+from ibau_lightning.modules.base import ClassifierModule, classifier_of
 from ibau_lightning.modules.ibau import IBAUModule
 from ibau_lightning.scoring import worst_asr
 from ibau_lightning.version import __version__
@@ -118,33 +118,23 @@ def _fetch(plan: Plan) -> list[Path]:
     return [file.path for file in files]
 
 
-def _rows(victim: Victim, plan: Plan, cells: Path) -> Iterator[list[Row]]:
-    """Each cell's row, and any that an earlier release's method left under its name.
+def _rows(victim: Victim, plan: Plan, folder: Path) -> Iterator[list[Row]]:
+    """Each cell's row, and any that an earlier release's method stored under the same name.
 
-    A failure becomes a row, so that it does not cost the others, and is retried next time.
+    A failure becomes a row, so that the other cells still run. It is tried again next time.
     """
-    cells.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     prepared = _attempt(partial(_prepare, victim))
     for defence, seed in plan.cells(victim):
-        result = prepared
+        cell, result = Cell(plan, victim, defence, seed, folder), prepared
         if "error" not in prepared:
-            result = _attempt(
-                partial(_measures, victim, prepared["sha256"], defence, seed, plan, cells)
-            )
+            result = _attempt(partial(_measures, cell, prepared["sha256"]))
         names = {"attack": victim.name, "defense": defence.name, "seed": seed}
         names |= {"split": victim.split} if victim.split else {}
         note = {"note": defence.note} if defence.note else {}
-        rows = [
-            names | note | result | published_columns(plan.published, victim.name, defence.name)
-        ]
-        if issubclass(defence.module.kind, IBAUModule):
-            stored = former_cells(cells, _stem(victim, defence, seed), result)
-            rows += [names | cell | {"defense": defence.name + end} for end, cell in stored.items()]
-        yield rows
-
-
-def _stem(victim: Victim, defence: Defence, seed: int) -> str:
-    return f"{victim.name}.{defence.name}.{seed}"
+        published = published_columns(plan.published, victim.name, defence.name)
+        former = [names | row | {"defense": name} for name, row in cell.superseded(result).items()]
+        yield [names | note | result | published, *former]
 
 
 def _attempt(work: Callable[[], Row]) -> Row:
@@ -159,12 +149,10 @@ def _prepare(victim: Victim) -> Row:
     return {"sha256": sha256(victim.weights)}
 
 
-def _measures(
-    victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
-) -> Row:
+def _measures(cell: Cell, weights: str) -> Row:
     """The cell with its floors. They are stored apart, so that older cells gain them too."""
-    floors = floor(victim, weights, _scoring(defence), cells)
-    row = _cell(victim, weights, defence, seed, plan, cells)
+    floors = floor(cell.victim, weights, _scoring(cell.defence), cell.folder)
+    row = cell.result(weights, partial(_run, cell, weights))
     if row.get("plain_pass_seconds"):
         row["plain_passes"] = round(row["seconds"] / row["plain_pass_seconds"], 2)
     return row | floors | excess(row, floors)
@@ -175,37 +163,10 @@ def _scoring(defence: Defence) -> dict[str, Any]:
     return {key: value for key, value in defence.data.items() if key != "defender_size"}
 
 
-def _cell(
-    victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path
-) -> Row:
-    # Only where they differ from the default, so that cells which predate them are still found.
-    extras: list[Any] = [defence.module.kind] * (defence.module.kind is not IBAUModule)
-    extras += ["error_gap"] * plan.error_gap + [("retuning", victim.control)] * plan.retuning
-    extras += ["audit"] * plan.audit
-    defender = plan.defenders[victim.name, defence.name]
-    extras += [asdict(defender)] * (defender != Defender())
-
-    def path_for(arguments: dict[str, Any], *more: str) -> Path:
-        settings = victim.network.settings, victim.data, defence.data, arguments
-        scale = victim.normalisation.values()
-        key = digest(weights, settings, plan.plain_pass, *extras, *scale, *more)
-        return cells / f"{_stem(victim, defence, seed)}.{key}.json"
-
-    run = partial(_run, victim, weights, defence, seed, plan, cells)
-    ours = issubclass(defence.module.kind, IBAUModule)
-    former = with_former_defaults(defence.module.settings, ours)
-    if former is not None and path_for(former).exists():
-        row = kept(path_for(former), run)
-        # A baseline's cell with its settings is from later on, and was asked to have those values.
-        if ours or "settings" not in row:
-            return row
-    # The word tells even a subclass, whose arguments did not change, from its former self.
-    return kept(path_for(defence.module.settings, *["efforts"] * ours), run)
-
-
-def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, cells: Path) -> Row:
-    data = data_spec(victim, defence.data).build()
-    defender = plan.defenders[victim.name, defence.name]
+def _run(cell: Cell, weights: str) -> Row:
+    """Fits the defence to the victim, and takes every measure that the plan asks for."""
+    plan, victim, defence, seed, cells = cell
+    data, defender = data_spec(victim, defence.data).build(), cell.defender
     usual = defender == Defender()
     sample = clean_sample(data.defender_set) if usual else draw_sample(defender, data, seed)
     model = load_weights(victim.network.build().model, victim.weights)
@@ -249,16 +210,14 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
         row["seconds_to_asr_20"] = seconds_until_effective(clock.curve, worst_asr(row))
         if plan.error_gap and not uses_sample:
             row["error_gap"] = round(abs(scores(data.defender_set)["ra"] - row["ra"]), 6)
-    if (targets := getattr(module, "suspected_targets", None)) is not None:
-        row["suspected_targets"] = " ".join(map(str, targets))
-    if isinstance(module, IBAUModule):
-        row["effort"] = module.effort
+    row |= _facts(module)
     if uses_sample:
         row |= {f"defender_{key}": value for key, value in asdict(defender).items()}
         row["defender_size"] = len(sample.images)
         row["triggered_images"] = int((sample.triggers >= 0).sum())
     screening = None
-    if (detector := getattr(module, "detector", None)) is not None:
+    detector: Any = getattr(module, "detector", None)
+    if hasattr(detector, "accusations"):
         original, cleaned = with_weights(victim.weights), classifier_of(module.to(device))
         screening = screen(detector, original, cleaned, sample.images)
         row |= measure_screening(screening, sample, data.attacks)
@@ -272,11 +231,22 @@ def _run(victim: Victim, weights: str, defence: Defence, seed: int, plan: Plan, 
             row["asr_retuned_control"] = kept(
                 path, lambda: {"asr": asr_after_retuning(control, data)}
             )["asr"]
+    resolved = module.settings if isinstance(module, IBAUModule) else {}
     return row | {
         "outcome": module.outcome,
         "steps": trainer.global_step,
         "threads": torch.get_num_threads(),
         "version": __version__,
         "curve": clock.curve,
-        "settings": defence.module.settings,
+        "settings": defence.module.settings | resolved,
     }
+
+
+def _facts(module: ClassifierModule) -> Row:
+    """The columns that only some defences have."""
+    row: Row = {}
+    if (targets := getattr(module, "suspected_targets", None)) is not None:
+        row["suspected_targets"] = " ".join(map(str, targets))
+    if isinstance(module, IBAUModule):
+        row |= {"recipe": module.recipe, "effort": module.effort}
+    return row

@@ -1,3 +1,4 @@
+import copy
 import csv
 import re
 import shutil
@@ -22,7 +23,7 @@ from ibau_lightning.bench.results import costs, side_by_side, splits, summary, v
 from ibau_lightning.bench.retuning import retuning_set
 from ibau_lightning.bench.victims import data_spec
 from ibau_lightning.cli.main import main
-from tests.helpers import SHORT_DEFENCE, TinyNet
+from tests.helpers import SHORT_DEFENCE, TinyNet, trainer
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 BENCHMARKS = sorted((CONFIGS / "bench").rglob("*.yaml"))
@@ -154,6 +155,10 @@ def test_every_shipped_benchmark_needs_nothing_but_a_clone(config):
         parent, surrogate = victim.control, victim.data.get("surrogate_weights")
         assert victim.name == "hidden_trigger" or not parent or str(parent) != surrogate
         assert victim.honest or not victim.data["attack"] or config.parent.name == "paper"
+    if config.parent.name == "paper":
+        recipes = {each.name: each.module.settings.get("recipe") for each in plan.defences}
+        assert {"paper", "default"} <= set(recipes.values())
+        assert all(recipes.get(name) in (None, "paper") for _, name in plan.published)
 
 
 def test_the_smoke_benchmark_crosses_every_attack_with_every_defence():
@@ -177,7 +182,23 @@ def test_every_defence_of_the_smoke_benchmark_runs(files):
     assert all(Path("out", name).stat().st_size > 5000 for name in ("results.png", "curves.png"))
 
 
-@pytest.mark.parametrize("name", [*RECIPES, *(name for name in CLASSES if name != "ibau")])
+@pytest.mark.parametrize("name", ["ibau_algorithm1", "ibau_released"])
+def test_a_recipes_name_gives_the_weights_that_its_config_does(name, files, victim, digits):
+    from_file = {"config": str(CONFIGS / f"{name}.yaml")}
+    write_plan(defenses={name: {}, "from_file": from_file})
+    schedules, weights = [], []
+    for defence in bench_plan.read_plan("plan.yaml", Path("out")).defences:
+        settings = defence.module.build(TinyNet()).settings
+        schedules.append([settings["rounds"], settings["steps_per_round"]])
+        module = defence.module.build(copy.deepcopy(victim), rounds=1, steps_per_round=2)
+        torch.manual_seed(0)
+        trainer().fit(module, digits)
+        weights.append(module.model.state_dict())
+    assert schedules[0] == schedules[1]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", [name for name in CLASSES if name != "ibau"])
 def test_a_defences_name_means_what_its_config_does(name, files):
     (config,) = CONFIGS.rglob(f"{name}.yaml")
     write_plan(defenses={name: {}, "from_file": {"config": str(config)}})
@@ -348,7 +369,7 @@ def test_the_efforts_have_names():
 
 
 @pytest.mark.usefixtures("_no_plots")
-@pytest.mark.parametrize("release", ["first", "second"])
+@pytest.mark.parametrize("release", ["first", "second", "third"])
 def test_an_earlier_defaults_cell_is_kept_under_another_name(release, monkeypatch):
     shutil.copytree(RELEASED / "ibau_cells" / release, "out")
     shutil.copy(RELEASED / "suspect.pt", ".")
@@ -359,11 +380,33 @@ def test_an_earlier_defaults_cell_is_kept_under_another_name(release, monkeypatc
         bench.bench(RELEASED / "ibau_cells/plan.yaml", "out")
         rows = {row["defense"]: row for row in results()}
         assert rows["ibau"]["seconds"] == "-1"
-        # Only the second release ran the paper's recipe with today's settings.
+        # The first release ran the paper's recipe with other settings.
         recipe = "ibau_algorithm1" + "_former" * (release == "first")
         assert len(rows) == (4 if release == "first" else 3)
         for then, now in (("ibau", "ibau_former"), ("ibau_algorithm1", recipe)):
             assert (stored[then] | {"defense": now}).items() <= rows[now].items()
+
+
+@pytest.mark.usefixtures("_no_plots")
+def test_a_baselines_cell_of_the_third_release_is_reused(monkeypatch):
+    shutil.copytree(RELEASED / "ibau_cells/third", "out")
+    shutil.copy(RELEASED / "suspect.pt", ".")
+    monkeypatch.setattr(bench, "_run", lambda *_: 1 / 0)
+    data = {"dataset": "digits", "scoring_size": 50}
+    attacks = {"semantic": {"weights": "suspect.pt"}}
+    assert main(write_plan(seeds=[0], data=data, attacks=attacks, defenses=ONE_STEP)) == 0
+
+
+def test_a_table_never_averages_an_earlier_default_with_todays():
+    old = RELEASED / "ibau_cells/third/results.csv"
+    assert "former" not in table(old, "out")
+    Path("new.csv").write_text(
+        "attack,defense,acc_before,acc,asr,seconds,outcome,method_version\n"
+        "semantic,ibau,1,1,0,1,completed,3\n"
+    )
+    lines = table(["new.csv", old], "out").splitlines()
+    assert lines[3].startswith("| `ibau` | 0.0 / 0.0 |")
+    assert lines[4].startswith("| `ibau_former` | 0.0 / **100.0** |")
 
 
 def test_results_become_one_table_and_its_plot(capsys):

@@ -11,6 +11,15 @@ attacks:
       scheduler: {class_path: torch.optim.lr_scheduler.ConstantLR, init_args: {factor: 1.0}}
     model: {class_path: torchvision.models.resnet18, dict_kwargs: {num_classes: 10}}
 defenses:
+  ibau_paper_500_images: {init_args: {recipe: paper}, data: {defender_size: 500}}
   ibau_500_images: {data: {defender_size: 500}}
+  ibau_paper_2500_images: {init_args: {recipe: paper}, data: {defender_size: 2500}}
   ibau_2500_images: {data: {defender_size: 2500}}
+  ibau_paper_5000_images: {init_args: {recipe: paper}, data: {defender_size: 5000}}
   ibau_5000_images: {data: {defender_size: 5000}}
+# From the paper's appendix.
+published:
+  resnet18:
+    ibau_paper_500_images: {error_gap: 0.0167}
+    ibau_paper_2500_images: {error_gap: 0.0071}
+    ibau_paper_5000_images: {error_gap: 0.0035}

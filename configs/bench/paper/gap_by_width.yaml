@@ -19,4 +19,13 @@ attacks:
     train: *fifty_epochs
     model: {class_path: torchvision.models.DenseNet, init_args: {num_classes: 10}}
 defenses:
+  ibau_paper: {}
   ibau: {}
+# From the paper's appendix.
+published:
+  resnet18:
+    ibau_paper: {error_gap: 0.0035}
+  googlenet:
+    ibau_paper: {error_gap: 0.0027}
+  densenet121:
+    ibau_paper: {error_gap: 0.0024}

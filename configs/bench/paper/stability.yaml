@@ -9,6 +9,7 @@ attacks:
       optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.05}}
       scheduler: {class_path: torch.optim.lr_scheduler.ConstantLR, init_args: {factor: 1.0}}
 defenses:
+  ibau_paper: {}
   ibau: {}
   ibau_algorithm1: {}
   ibau_released: {}

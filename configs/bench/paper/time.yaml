@@ -1,4 +1,7 @@
 # The paper's time until ASR < 20%, on both data sets, at full size. Run it on an idle machine.
+# The paper's Table 6 gives means over the attacks, in seconds on its authors' hardware, for CIFAR-10
+# and GTSRB: I-BAU 6.82 and 7.84; Neural Cleanse 384.92 and 1864.96; DeepInspect 394.38 and 472.21;
+# TABOR 1123.31 and 3529.70; Fine-Pruning 45.33 and 83.78; NAD 79.90 and 79.14.
 format_version: 1
 seeds: [0]
 data: {dataset: cifar10}
@@ -63,6 +66,7 @@ attacks:
     model: {class_path: ibau_lightning.models.SmallVGG, init_args: {num_classes: 43}}
     data: {dataset: gtsrb, attack: trojan_wm}
 defenses:
+  ibau_paper: {}
   ibau: {}
   neural_cleanse: {}
   deepinspect: {}
