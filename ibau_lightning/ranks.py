@@ -55,7 +55,7 @@ def own_rank() -> int:
 
 def world_size() -> int:
     if not _followed:  # The parts are in a loop of the user's own.
-        return dist.getworld_size() if dist.is_available() and dist.is_initialized() else 1
+        return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
     trainer = next(filter(None, map(_running, reversed(_followed))), None)
     return trainer.world_size if trainer else 1
 

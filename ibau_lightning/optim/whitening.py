@@ -67,6 +67,9 @@ class WhitenedMomentum(Optimizer):
         >>> optimizer.step()
     """
 
+    _batches: list[list[BatchedAdam | BatchedKFAC]]
+    _batched_for: tuple[int, list[Any]]
+
     def __init__(
         self,
         params: Iterable,
@@ -170,8 +173,7 @@ class WhitenedMomentum(Optimizer):
         return loss
 
     def _forget_batches(self) -> None:
-        self._batches: list[list[BatchedAdam | BatchedKFAC]] = []
-        self._batched_for: tuple[int, list[Any]] = 0, []
+        self._batches, self._batched_for = [], (0, [])
 
     def _active(self) -> list[Any]:
         """The groups, the weights that have a gradient, and their running means."""

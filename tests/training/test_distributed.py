@@ -139,6 +139,11 @@ class UnlikeDevices(L.Callback):
         assert "different weights" in disagreement(lambda: align_weights([far]))
         assert not disagreement(lambda: align_weights([near])) and (near == 1).all()
 
+        # In a loop of the user's own, without a Trainer, the process group gives the ranks.
+        with self.patches.context() as patches:
+            patches.setattr(ibau_lightning.ranks, "_followed", [])
+            assert ibau_lightning.ranks.world_size() == 2
+
 
 def test_a_defence_on_two_unlike_ranks_equals_one_step_by_step(victim, tmp_path):
     runs = {}
