@@ -55,8 +55,10 @@ def retests(before: Evidence, after: Evidence) -> list[Retest]:
     return tests
 
 
-def doubts(before: Evidence, after: Evidence, names: Mapping[int, str], images: int) -> list[str]:
-    """One sentence for each doubt. `images` is how many the cleaning had."""
+def doubts(
+    before: Evidence, after: Evidence, names: Mapping[int, str], images: int, warned: bool
+) -> list[str]:
+    """One sentence for each doubt. The arguments are those of `judge`."""
     found = [*_screening_doubts(before, names), *_inversion_doubts(before, after, names)]
     if after.suspicion.accused:
         found.append(
@@ -72,6 +74,10 @@ def doubts(before: Evidence, after: Evidence, names: Mapping[int, str], images: 
         found.append(f"{images} images are too few for a cleaning that can be trusted.")
     if after.examination.unseen_classes:
         found.append("The trigger could not be tested on the classes that have no images.")
+    if warned:
+        found.append(
+            "The checks of the model and its images gave a warning, which is in the notes."
+        )
     return found
 
 

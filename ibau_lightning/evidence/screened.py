@@ -1,6 +1,6 @@
 """A summary of screening whose size does not grow with the number of images."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import torch
@@ -38,20 +38,13 @@ class ScreeningSummary:
             for kind in _EXAMPLES
         }
 
-    def add(
-        self,
-        ratings: Ratings,
-        indices: Tensor,
-        held_out: Tensor | bool,
-        pixels: Tensor | None = None,
-    ) -> None:
+    def add(self, ratings: Ratings, indices: Tensor, held_out: Tensor | bool) -> None:
         """Count a batch of rated images.
 
         Args:
             ratings: What the detector said of them.
             indices: Each image's position in the data, which no other image shares.
             held_out: Whether the fit never had the image, for all of them or for each.
-            pixels: The images, in [0, 1]. Without them, call `load_examples` at the end.
         """
         predicted, indices = ratings.prediction, indices.cpu()
         held_out = torch.as_tensor(held_out, device="cpu").expand(len(predicted))
@@ -63,35 +56,15 @@ class ScreeningSummary:
 
         kinds = {"flagged": ratings.flagged, "ordinary": ~(ratings.flagged | ratings.matched)}
         for (target, kind), kept in self._examples.items():
-            offered = (kinds[kind] & (predicted == target)).nonzero()[:, 0]
-            row_of = dict(zip(indices[offered].tolist(), offered.tolist(), strict=True))
-            self._examples[target, kind] = {
-                index: kept[index]
-                if index in kept
-                else (None if pixels is None else _thumbnail(pixels[row_of[index]]))
-                for index in _sample({*kept, *row_of}, kind)
-            }
+            offered = indices[kinds[kind] & (predicted == target)].tolist()
+            chosen = _sample({*kept, *offered}, kind)
+            self._examples[target, kind] = {index: kept.get(index) for index in chosen}
 
     def load_examples(self, load: Callable[[Tensor], Tensor]) -> None:
-        """Fetch the examples that were added without pixels. `load` maps indices to images."""
+        """Fetch the examples, after the last batch. `load` maps indices to images in [0, 1]."""
         for kept in self._examples.values():
             if missing := [index for index, image in kept.items() if image is None]:
                 kept.update(zip(missing, map(_thumbnail, load(torch.tensor(missing))), strict=True))
-
-    def merge(self, other: "ScreeningSummary") -> None:
-        """Add a summary of other images that the same detector rated."""
-        self.unreadable += other.unreadable
-        self._counts = {name: self._counts[name] + other._counts[name] for name in _COUNTS}
-        for (target, kind), kept in self._examples.items():
-            both = kept | other._examples[target, kind]
-            self._examples[target, kind] = {index: both[index] for index in _sample(both, kind)}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"counts": self._counts, "examples": self._examples, "unreadable": self.unreadable}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._counts, self._examples = state["counts"], state["examples"]
-        self.unreadable = state["unreadable"]
 
     @property
     def targets(self) -> list[int]:

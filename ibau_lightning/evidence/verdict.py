@@ -124,6 +124,7 @@ def judge(
     names: Mapping[int, str],
     images: int,
     budget: float | None = None,
+    warned: bool = False,
 ) -> Verdict:
     """Whether a cleaning worked. The worst news decides.
 
@@ -134,12 +135,14 @@ def judge(
         names: The names of the classes, where they are known.
         images: How many images the cleaning had.
         budget: The accuracy that it was allowed to cost, as a fraction.
+        warned: Whether the checks of the inputs gave a warning, as of a doubtful preprocessing.
     """
+    reasons = doubts(before, after, names, images, warned)
     verdict = (
         _unfinished(outcome, before.measure)
         or _remains(before, after, names)
         or _stands_out(before, after, names)
-        or (_blank(before) if before.strength == "none" else _removal(before, after, names, images))
+        or (_blank(before) if before.strength == "none" else _removal(before, names, reasons))
     )
     status = None if budget is None else budget_status(before, after, budget)
     if verdict.level == "fair" and status == "clearly_exceeded":
@@ -218,9 +221,9 @@ def _blank(before: Evidence) -> Verdict:
     )
 
 
-def _removal(before: Evidence, after: Evidence, names: Mapping[int, str], images: int) -> Verdict:
+def _removal(before: Evidence, names: Mapping[int, str], reasons: list[str]) -> Verdict:
     found = _found(before, names, "Before cleaning, ")
-    if reasons := doubts(before, after, names, images):
+    if reasons:
         return Verdict(
             "caution",
             _UNCONFIRMED,

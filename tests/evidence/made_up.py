@@ -38,7 +38,8 @@ def summary_of(held_out, fitted=True):
         batches.append((Ratings(predicted, corrected, kept.float(), ~kept, kept | True), True))
     for ratings, unseen in batches:
         indices = summary.images() + torch.arange(len(ratings.score))
-        summary.add(ratings, indices, unseen, torch.zeros(len(indices), 1, 4, 4))
+        summary.add(ratings, indices, unseen)
+    summary.load_examples(lambda indices: torch.zeros(len(indices), 1, 4, 4))
     return summary
 
 

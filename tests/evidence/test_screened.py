@@ -1,5 +1,3 @@
-import io
-
 import torch
 
 from ibau_lightning.evidence.screened import ScreeningSummary
@@ -17,11 +15,12 @@ def load(indices):
     return (indices % 256 / 255).view(-1, 1, 1, 1).expand(-1, 1, 2, 2)
 
 
-def summarised(batches, with_pixels=True):
+def summarised(batches):
     summary = ScreeningSummary(3, [Accusation(1, 40, 0.99)])
     for rows in batches:
         ratings = Ratings(*(column[rows] for column in RATINGS))
-        summary.add(ratings, rows, HELD_OUT[rows], load(rows) if with_pixels else None)
+        summary.add(ratings, rows, HELD_OUT[rows])
+    summary.load_examples(load)
     return summary
 
 
@@ -40,14 +39,8 @@ def test_the_examples_are_few_and_are_what_they_are_called():
     torch.testing.assert_close(torch.stack([*flagged.values()]), load(torch.tensor([*flagged])))
 
 
-def test_batches_ranks_and_interruptions_change_nothing():
-    whole, late = summarised([INDICES]), summarised(torch.randperm(600).split(64), False)
-    late.load_examples(load)
-    merged, file = summarised([]), io.BytesIO()
-    torch.save(summarised([INDICES[::2]]).state_dict(), file)
-    merged.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    merged.merge(summarised([INDICES[1::2]]))
-    for other in (late, merged):
-        assert other.as_json() == whole.as_json() and other.confirmation() == whole.confirmation()
-        for kind in ("flagged", "ordinary"):
-            torch.testing.assert_close(other.examples(1, kind), whole.examples(1, kind))
+def test_the_order_and_size_of_the_batches_change_nothing():
+    whole, other = summarised([INDICES]), summarised(torch.randperm(600).split(64))
+    assert other.as_json() == whole.as_json() and other.confirmation() == whole.confirmation()
+    for kind in ("flagged", "ordinary"):
+        torch.testing.assert_close(other.examples(1, kind), whole.examples(1, kind))

@@ -44,9 +44,10 @@ def test_the_verdict_gives_the_worst_news_and_no_guarantee(before, after, level)
     assert level == "danger" or "not a guarantee" in verdict.explanation
 
 
-def test_an_unfinished_run_and_one_on_few_images_are_not_fair():
+def test_a_run_that_is_unfinished_or_has_few_images_or_a_warning_is_not_fair():
     assert judge(FOUND, GONE, "incomplete", {}, 1000).level == "danger"
     assert judge(FOUND, GONE, "completed", {}, 30).level == "caution"
+    assert judge(FOUND, GONE, "completed", {}, 1000, warned=True).level == "caution"
 
 
 def test_a_high_score_is_no_danger_if_its_trigger_fails_on_held_out_images():
