@@ -48,10 +48,11 @@ def read_defender(settings: Mapping[str, Any], where: str) -> Defender:
     """Checks a config's `defender` section."""
     if not settings:
         return Defender()
-    # YAML reads a bare `true` as a Boolean, and `null` is the usual way to write "none".
-    labels = settings.get("labels", "attacker")
-    labels = "true" if labels is True else "none" if labels is None else labels
-    return Spec(Defender, {**settings, "labels": labels}, where).build()
+    if blank := [key for key, value in settings.items() if value is None and key != "size"]:
+        raise InputError(f"{where}: {blank[0]} has no value: give one, or leave the key out.")
+    if settings.get("labels") is True:  # YAML reads a bare `true` as a Boolean.
+        settings = {**settings, "labels": "true"}
+    return Spec(Defender, settings, where).build()
 
 
 class Sample(NamedTuple):

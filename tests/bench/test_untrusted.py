@@ -89,7 +89,8 @@ def test_nothing_but_the_trigger_reveals_a_triggered_image():
         ({"size": 5000}, "exceeds the 359"),
         ({"source": "traffic"}, "source"),
         ({"rate": 0.1}, "rate"),
-        ({"labels": None, "wrong_labels": 0.1}, "no effect"),
+        ({"source": None}, "source has no value"),
+        ({"labels": "none", "wrong_labels": 0.1}, "no effect"),
     ],
 )
 def test_an_impossible_defender_is_refused(settings, message):
