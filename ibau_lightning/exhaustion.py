@@ -37,7 +37,7 @@ def explaining_exhaustion(remedy: str = _FEWER_PER_PASS) -> Iterator[None]:
                 "The disk is full, or a quota is used up: free some space, or write to another "
                 "disk, and repeat the command."
             ) from error
-        if any(isinstance(each, MemoryError) or _says(each, _MEMORY) for each in _chain(error)):
+        if is_out_of_memory(error):
             raise OutOfMemoryError(f"The memory ran out: {remedy}.") from error
         raise
 
@@ -46,6 +46,10 @@ def is_full_disk(error: BaseException | None) -> bool:
     return any(
         getattr(each, "errno", None) in _DISK_CODES or _says(each, _DISK) for each in _chain(error)
     )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return any(isinstance(each, MemoryError) or _says(each, _MEMORY) for each in _chain(error))
 
 
 def _says(error: BaseException, pattern: re.Pattern[str]) -> bool:

@@ -15,7 +15,7 @@ from ibau_lightning.ranks import follow
 def one_device_trainer(**options: Any) -> Trainer:
     """It takes no notice of a SLURM, MPI or torchrun job, or a process group, around it."""
     plugins = [LightningEnvironment(), *options.pop("plugins", ())]
-    trainer = Trainer(devices=1, plugins=plugins, **options)
+    trainer = Trainer(**{"devices": 1} | options, plugins=plugins)
     follow(trainer)
     return trainer
 

@@ -1,4 +1,4 @@
-"""`demo`, `audit`, `clean` and `bench`: what they run, and what they print."""
+"""The commands other than Lightning's: what they run, and what they print."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 from ibau_lightning.bench.comparison import table
 from ibau_lightning.bench.results import overview
@@ -14,11 +14,13 @@ from ibau_lightning.bench.runner import bench, fetch
 from ibau_lightning.cli.options import parse_options
 from ibau_lightning.errors import printable, printable_lines
 from ibau_lightning.evidence.verdict import NOTHING_FOUND
+from ibau_lightning.report.table import summary_table
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
+from ibau_lightning.workflows.out_folder import PAGE, TABLE
 
-RESUMABLE = ("clean", "bench")
+RESUMABLE = ("audit", "clean", "scan", "bench")
 _FAILING = {None: (), "danger": ("danger",), "caution": ("danger", "caution")}
 _COLOURS = {"danger": "red", "caution": "yellow", "fair": "green"}
 
@@ -31,7 +33,8 @@ def _demo(options: list[str]) -> int:
 def _judged(function: Callable[..., dict[str, Any]], options: list[str]) -> int:
     arguments = parse_options(function, options, judged_like=clean)
     failing = _FAILING[arguments.pop("fail_on")]
-    report = function(**arguments)
+    if not (report := function(**arguments)):  # A further rank of a scan.
+        return 0
     return _show(report, arguments["out"]) or (4 if report["verdict"]["level"] in failing else 0)
 
 
@@ -70,30 +73,20 @@ def _show(report: Mapping[str, Any], out: str) -> int:
     verdict = report["verdict"]
     colour = "" if verdict["label"] == NOTHING_FOUND else _COLOURS[verdict["level"]]
     console = Console(markup=False, highlight=False, emoji=False)
-    console.print(_scores(report))
+    console.print(_table(report))
     headline = "{label} ({level}): {headline}".format(**verdict)
     console.print(printable(headline), style=f"bold {colour}")
     for line in (verdict["explanation"], *report["notes"], f"Next: {verdict['advice']}"):
         console.print(printable(line))
-    console.print(printable(f"Report: {Path(out) / 'report.html'}"), soft_wrap=True)
+    if report.get("screening") and (Path(out) / TABLE).exists():
+        console.print(printable(f"Each image's rating: {Path(out) / TABLE}"), soft_wrap=True)
+    console.print(printable(f"Report: {Path(out) / PAGE}"), soft_wrap=True)
     return 0 if report["outcome"] == "completed" else 3
 
 
-def _scores(report: Mapping[str, Any]) -> Table:
-    moments = [report[moment] for moment in ("before", "after") if moment in report]
-    scores = Table("", *(("before", "after") if len(moments) > 1 else ("found",)))
-    first = "ACC" if report["labelled"] else "agreement"
-    for key, title, form in (
-        ("acc", first, ".1%"),
-        ("asr", "ASR", ".1%"),
-        ("ra", "RA", ".1%"),
-        ("suspicion", "suspicion", ".2f"),
-    ):
-        if key in report["before"]:
-            scores.add_row(title, *(format(each[key], form) for each in moments))
-    suspects = (", ".join(map(str, each["suspected_targets"])) or "none" for each in moments)
-    scores.add_row("suspected targets", *suspects)
-    untargeted = ("suspected" if each["suspected_untargeted"] else "none" for each in moments)
-    scores.add_row("untargeted trigger", *untargeted)
-    scores.add_row("evidence", *(each["evidence"] for each in moments))
-    return scores
+def _table(report: Mapping[str, Any]) -> Table:
+    header, rows = summary_table(report)
+    shown = Table(*(Column(title, overflow="fold") for title in header))
+    for row in rows:
+        shown.add_row(*map(printable, row))
+    return shown

@@ -33,7 +33,7 @@ Your own model and images:
   clean     Remove backdoors from a model, and report the evidence.
 
 Experiments:
-  demo      Plant backdoors in a digit classifier and remove them, offline.
+  demo      Poison a digit classifier, find the poisoned images and clean it, offline.
   fit, validate, test, predict
             Run Lightning's Trainer from a YAML file, given with --config.
   bench     Run every attack, defence and seed that a YAML file lists.

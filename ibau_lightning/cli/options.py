@@ -20,6 +20,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "mean": {"type": list[float] | None},
     "std": {"type": list[float] | None},
     "defense_args": {"type": dict[str, Any] | None},
+    "devices": {"type": int | list[int] | Literal["auto"]},
     "only": {"type": str, "nargs": "+"},
     "defenses": {"type": str, "nargs": "+"},
     "results": {"type": str, "nargs": "+"},
@@ -53,11 +54,16 @@ def parse_options(
             "--fail_on",
             "--fail-on",
             type=Literal["danger", "caution"] | None,
-            help="Exit with code 4 if the verdict is this, or worse.",
+            help="Exit with code 4 if the verdict's level is this one or a worse one.",
         )
-        parser.add_argument("--config", action="config", help="A YAML file of these options.")
         parser.add_argument(
-            "--format_version", type=int, default=CONFIG_FORMAT, help="Of that file."
+            "--config", action="config", help="A YAML file that gives any of these options."
+        )
+        parser.add_argument(
+            "--format_version",
+            type=int,
+            default=CONFIG_FORMAT,
+            help="The version of that file's format.",
         )
     for name, parameter in inspect.signature(function).parameters.items():
         required = parameter.default is inspect.Parameter.empty
@@ -100,7 +106,7 @@ def _with_joined_lists(options: list[str]) -> list[str]:
             group = [group[0], f"[{', '.join(numbers)}]"]
         elif group[:1] == ["--classes"] and len(group) > 2:
             group = [group[0], json.dumps(group[1:], ensure_ascii=False)]
-        elif group == ["--bgr"]:
+        elif group in (["--bgr"], ["--screen"]):
             group.append("true")
         joined += group
     return joined

@@ -4,6 +4,8 @@ import math
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -30,37 +32,38 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError)
 
 
 def read_npz(path: Path, training: bool = False, labels_needed: bool = True) -> ArrayImages:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-            members = _one_split(members, path, training)
-            unnamed = set(members) == {"arr_0", "arr_1"}
-            bare = len(members) == 1 and not labels_needed
-            arrays = []
-            for member in sorted(members.values()) if unnamed or bare else split_pair(members):
-                with archive.open(member) as file:
-                    arrays.append(_read_array(file))
-        images = channels_first(unit_range(arrays[0]))
-        labels = as_labels([NO_LABEL] * len(images) if bare else arrays[1])
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except _DAMAGE as error:
-        raise _damaged(path, error) from error
-    if len(images) != len(labels):
-        raise InputError(
-            f"{path} has {len(images)} images and {len(labels)} labels: give one each."
-        )
-    return ArrayImages(images, labels)
+    with explaining_damage(path), zipfile.ZipFile(path) as archive:
+        member, *others = npz_members(archive, path, training, labels_needed)
+        with archive.open(member) as file:
+            images = channels_first(unit_range(_read_array(file)))
+        return ArrayImages(images, npz_labels(archive, others, len(images)))
+
+
+def npz_members(
+    archive: zipfile.ZipFile, path: Path, training: bool = False, labels_needed: bool = True
+) -> list[str]:
+    """The member that holds the images, and then the one with the labels, if there is one."""
+    members = {name.removesuffix(".npy"): name for name in archive.namelist()}
+    members = _one_split(members, path, training)
+    unnamed = set(members) == {"arr_0", "arr_1"}
+    bare = len(members) == 1 and not labels_needed
+    return sorted(members.values()) if unnamed or bare else [*split_pair(members)]
+
+
+def npz_labels(archive: zipfile.ZipFile, members: list[str], count: int) -> Tensor:
+    """The labels of `count` images. `members` is empty if they have none."""
+    if not members:
+        return torch.full((count,), NO_LABEL)
+    with archive.open(members[0]) as file:
+        labels = as_labels(_read_array(file))
+    if len(labels) != count:
+        raise InputError(f"It has {count} images and {len(labels)} labels: give one each.")
+    return labels
 
 
 def read_npy(path: Path) -> Tensor:
-    try:
-        with path.open("rb") as file:
-            return _read_array(file)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except _DAMAGE as error:
-        raise _damaged(path, error) from error
+    with explaining_damage(path), path.open("rb") as file:
+        return _read_array(file)
 
 
 def unit_range(values: Tensor) -> Tensor:
@@ -96,19 +99,36 @@ def _has_pair(members: dict[str, str]) -> bool:
     return not keys.isdisjoint(IMAGE_KEYS) and not keys.isdisjoint(LABEL_KEYS)
 
 
-def _read_array(file: IO[bytes]) -> Tensor:
+def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type of the values."""
     first_version = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
-        file
-    )
+    read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, fortran, dtype = read(file)
     if dtype.kind not in "buif":
         raise InputError(f"An array holds {dtype}, not numbers: save plain numeric arrays.")
+    return shape, fortran, dtype
+
+
+def require_bounded(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise InputError(f"An array of shape {shape} exceeds the limit of 8 GiB: use a part of it.")
+
+
+def _read_array(file: IO[bytes]) -> Tensor:
+    shape, _, dtype = array_header(file)
+    require_bounded(shape, dtype)
     file.seek(0)
     values = npy.read_array(file, allow_pickle=False)
     return torch.from_numpy(values.astype(np.dtype(dtype).newbyteorder("="), copy=False))
 
 
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} is corrupt or not NumPy's ({first_line(error)}): save it again.")
+@contextmanager
+def explaining_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is corrupt or not NumPy's ({first_line(error)}): save it again."
+        ) from error

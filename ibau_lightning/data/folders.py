@@ -1,11 +1,13 @@
-"""Finds pictures in a folder, in folders by class, or through a table of labels."""
+"""Finds image files in a folder, in folders by class, or through a table of labels."""
 
 import math
+import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from lightning.pytorch.utilities import suggested_max_num_workers
@@ -18,6 +20,7 @@ from ibau_lightning.data.framing import Framing, Size
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.label_table import Entry, is_picture
 from ibau_lightning.data.layouts import find_labels
+from ibau_lightning.data.paths import PathList
 from ibau_lightning.data.pictures import (
     Box,
     from_pil,
@@ -28,27 +31,29 @@ from ibau_lightning.data.pictures import (
     visible,
 )
 from ibau_lightning.data.splits import announce, by_preference
-from ibau_lightning.data.table_files import labelled_files
+from ibau_lightning.data.table_files import labelled_files, one_label_each, table_rows
 from ibau_lightning.errors import InputError
 
 _SIZES_TO_SAMPLE = 200
-# Each holds one picture at its full size.
+# Each holds one image at its full size.
 _MOST_THREADS = 8
 _LARGE = 2_000_000
+
+Fact = TypeVar("Fact")
 
 
 @dataclass(frozen=True)
 class Listing:
-    """Picture files, their class indices, the names that those came from, and any boxes."""
+    """Image files, their class indices, the names that those came from, and any boxes."""
 
-    files: list[Path]
+    files: list[Path] | PathList
     labels: Tensor
     names: dict[int, str]
     boxes: Sequence[Box | None] | None = None
 
 
 class FileImages(Images):
-    """Pictures that are decoded, cropped and framed, in parallel, when they are asked for."""
+    """Images that are decoded, cropped and framed, in parallel, when they are asked for."""
 
     def __init__(
         self,
@@ -61,10 +66,26 @@ class FileImages(Images):
         self.channels, self.framing, self.boxes = channels, framing, boxes
 
     def load(self, indices: Tensor) -> Tensor:
+        images = []
+        for image in self.try_to_load(indices.tolist()):
+            if isinstance(image, InputError):
+                raise image
+            images.append(image)
+        return torch.stack(images)
+
+    def try_to_load(self, indices: Sequence[int]) -> list[Tensor | InputError]:
+        """Each image, or the reason why its file cannot be read."""
+
+        def attempt(index: int) -> Tensor | InputError:
+            try:
+                return self._read(index)
+            except InputError as error:
+                return error
+
         threads = min(_MOST_THREADS, suggested_max_num_workers(1) + 1)
         # The threads' own filters of warnings overlap, and could leave one in place.
         with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(threads) as workers:
-            return torch.stack(list(workers.map(self._read, indices.tolist())))
+            return list(workers.map(attempt, indices))
 
     def _read(self, index: int) -> Tensor:
         path, box = self.files[index], self.boxes[index] if self.boxes else None
@@ -87,61 +108,93 @@ def _cropped(picture: Image.Image, box: Box, path: Path) -> Image.Image:
     return part
 
 
-def find_pictures(path: Path, classes: Sequence[str] | None, training: bool = False) -> "Found":
-    """`path` is a table of labels, a folder of pictures or of class folders, or holds one."""
-    source = find_labels(path, training)
+def find_pictures(
+    path: Path,
+    classes: Sequence[str] | None,
+    training: bool = False,
+    keep_repeats: bool = False,
+    keep_unreadable: bool = False,
+) -> "Found":
+    """List the image files of a data set, without decoding them.
+
+    Args:
+        path: A table of labels, a folder of images or of class folders, or a folder that holds one.
+        classes: The class list, which may settle a table's encoding.
+        training: Of several splits, prefer the training images.
+        keep_repeats: A file that a table names twice is listed twice.
+        keep_unreadable: Files that are missing or damaged are listed too.
+    """
+    source, files = find_labels(path, training), PathList()
+    names: list[str] = []
     if source.is_file():
-        folders, entries = [], labelled_files(source, classes)
-        named = [(file, composed(entry.label)) for file, entry in entries.items()]
+        folders, rows = [], table_rows(source, classes, "keep" if keep_unreadable else "refuse")
+        if not keep_unreadable:
+            distinct = one_label_each(source, rows)
+            rows = rows if keep_repeats else [*distinct.items()]
+        files.extend(file for file, _ in rows)
+        names += (sys.intern(composed(entry.label)) for _, entry in rows)
+        entries = {file: entry for file, entry in rows if entry.box}
     else:
-        folders = [entry for entry in visible(source) if entry.is_dir()]
-        named = [(file, composed(each.name)) for each in folders for file in pictures_under(each)]
+        listed = visible(source)
+        folders = [entry for entry in listed if entry.is_dir()]
+        for folder in folders:
+            files.extend(pictures_under(folder))
+            names += [composed(folder.name)] * (len(files) - len(names))
         entries = _gtsrb_entries(folders)
-        loose = [file for file in visible(source) if is_picture(file.name) and file.is_file()]
+        loose = PathList(file for file in listed if is_picture(file.name) and file.is_file())
         # A few beside class folders are only samples or plots.
-        if len(loose) > len(named):
-            return Found([(file, "") for file in (*loose, *dict(named))], [], None)
-    if not named:
+        if len(loose) > len(files):
+            loose.extend(files)
+            return Found(loose, [""] * len(loose), [], None, keep_unreadable)
+        if loose and keep_unreadable:
+            warnings.warn(
+                f"{len(loose)} image(s) in {source} are in no class folder, and are left out.",
+                stacklevel=2,
+            )
+    if not files:
         raise InputError(
             f"{path} is empty of images: put them in it, in one folder per class, "
             "or list them in a CSV with the columns 'file' and 'label'."
         )
-    boxes = _fitting_boxes([file for file, _ in named], entries, source)
-    return Found(named, [composed(folder.name) for folder in folders], boxes)
+    boxes = _fitting_boxes(files, entries, source)
+    return Found(files, names, [composed(each.name) for each in folders], boxes, keep_unreadable)
 
 
 @dataclass(frozen=True)
 class Found:
-    """Pictures under the names of their classes, whose indices may depend on the network.
+    """Image files with the names of their classes, whose indices may depend on the network.
 
     Without labels, each name is empty.
     """
 
-    named: list[tuple[Path, str]]
+    files: PathList
+    names: list[str]
     folders: list[str]
     boxes: list[Box | None] | None
+    keep_unreadable: bool = False
 
     @property
     def labelled(self) -> bool:
-        return bool(self.named[0][1])
+        return bool(self.names[0])
 
     def sizes(self) -> list[Size]:
-        """Of a sample of the pictures."""
-        return [picture_size(file) for file in self._sample()]
+        """Of a sample of the images."""
+        return self._of_a_sample(picture_size)
 
     def brightest_of_deep(self) -> Iterator[float]:
-        for file in self._sample():
+        def brightest(file: Path) -> float | None:
             with opened(file) as picture:
-                high = float(from_pil(picture).max()) if is_deep(picture) else None
-            if high is not None:
-                yield high
+                return float(from_pil(picture).max()) if is_deep(picture) else None
+
+        yield from (high for high in self._of_a_sample(brightest) if high is not None)
 
     def without_labels(self, source: Path) -> "Found":
-        names = {name for _, name in self.named}
-        if len(splits := by_preference(names, training=False)) == len(names) > 1:
+        kept = set(self.names)
+        if len(splits := by_preference(kept, training=False)) == len(kept) > 1:
             announce(source, splits[0], training=False)
-            names = {splits[0]}
-        return Found([(file, "") for file, name in self.named if name in names], [], None)
+            kept = {splits[0]}
+        files = PathList(f for f, name in zip(self.files, self.names, strict=True) if name in kept)
+        return Found(files, [""] * len(files), [], None, self.keep_unreadable)
 
     def listing(
         self,
@@ -149,24 +202,33 @@ class Found:
         num_classes: int | None,
         synonyms: Sequence[Sequence[str]] | None = None,
     ) -> Listing:
-        files, found = [file for file, _ in self.named], [name for _, name in self.named]
         if not self.labelled:
-            return Listing(files, torch.full((len(files),), NO_LABEL), {})
+            return Listing(self.files, torch.full((len(self.files),), NO_LABEL), {})
+        found = present = list(dict.fromkeys(self.names))
         if len(self.folders) == num_classes and not any(name.isdigit() for name in found):
             found = self.folders  # An empty one keeps its place.
         indices = index_classes(found, classes, num_classes, synonyms)
-        for file, name in self.named:
+        for name in present:
             if indices[name] < 0 or (num_classes and indices[name] >= num_classes):
                 limit = f" to {num_classes - 1}" if num_classes else ""
+                file = self.files[self.names.index(name)]
                 raise InputError(
                     f"Label {name} of {file} is out of range: number classes from 0{limit}."
                 )
-        labels = torch.tensor([indices[name] for _, name in self.named])
+        labels = torch.tensor([indices[name] for name in self.names])
         names = {index: name for name, index in indices.items()}
-        return Listing(files, labels, names, self.boxes)
+        return Listing(self.files, labels, names, self.boxes)
 
-    def _sample(self) -> list[Path]:
-        return [file for file, _ in self.named[:: max(1, len(self.named) // _SIZES_TO_SAMPLE)]]
+    def _of_a_sample(self, measure: Callable[[Path], Fact]) -> list[Fact]:
+        facts, errors = [], []
+        for index in range(0, len(self.files), max(1, len(self.files) // _SIZES_TO_SAMPLE)):
+            try:
+                facts.append(measure(self.files[index]))
+            except InputError as error:
+                errors.append(error)
+        if errors and not (facts and self.keep_unreadable):
+            raise errors[0]
+        return facts
 
 
 def _gtsrb_entries(folders: Sequence[Path]) -> dict[Path, Entry]:
@@ -179,16 +241,19 @@ def _gtsrb_entries(folders: Sequence[Path]) -> dict[Path, Entry]:
 
 
 def _fitting_boxes(
-    files: Sequence[Path], entries: Mapping[Path, Entry], source: Path
+    files: PathList, entries: Mapping[Path, Entry], source: Path
 ) -> list[Box | None] | None:
-    """None if there are no boxes, or if the pictures were cropped or resized since."""
+    """None if there are no boxes, or if the images were cropped or resized since."""
     boxed = [(file, entry.box, entry.size) for file, entry in entries.items() if entry.box]
     for file, (_, _, right, bottom), size in boxed[:: max(1, len(boxed) // _SIZES_TO_SAMPLE)]:
-        height, width = picture_size(file)
+        try:
+            height, width = picture_size(file)
+        except InputError:  # Reading the file reports that.
+            continue
         if size not in (None, (height, width)) or right > width or bottom > height:
             warnings.warn(
-                f"The Roi columns in {source} are for pictures of another size than {file}, so "
-                "no picture is cropped.",
+                f"The Roi columns in {source} are for images of another size than {file}, so "
+                "no image is cropped.",
                 stacklevel=2,
             )
             return None

@@ -1,5 +1,6 @@
 """Finds and decodes image files."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 from torch.nn import functional as F
 
+from ibau_lightning.data.paths import PathList
 from ibau_lightning.errors import InputError, first_line
 
 SUFFIXES = frozenset(
@@ -29,11 +31,10 @@ _UNSIGNED = (1,)
 Box = tuple[int, int, int, int]
 
 
-def visible(folder: Path) -> list[Path]:
-    entries = sorted(folder.iterdir())
-    return [
-        e for e in entries if not e.name.startswith((".", "~$")) and e.name not in _SYSTEM_FOLDERS
-    ]
+def visible(folder: Path) -> PathList:
+    names = sorted(os.listdir(folder), key=os.path.normcase)  # noqa: PTH208 (it takes less memory)
+    shown = (n for n in names if not n.startswith((".", "~$")) and n not in _SYSTEM_FOLDERS)
+    return PathList(folder / name for name in shown)
 
 
 def pictures_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:

@@ -1,10 +1,10 @@
-"""The defender's clean images, held in memory in an order that depends only on their content."""
+"""The defender's images, held in memory in an order that depends only on their content."""
 
 import hashlib
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, MutableSequence
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ MAX_BYTES = 2**30
 _LEVELS = 255 * 128
 # Poolfuls to read of a source in random order: a little more than one, for its duplicates.
 FAIR_REACH = 1.25
-EMPTY = "The clean set is empty: give at least a few images of each class."
+EMPTY = "The data is empty: give at least a few images of each class."
 _FEWEST_REPEATS = 2000
 
 
@@ -27,12 +27,27 @@ def fair_order(count: int) -> Tensor:
     return torch.randperm(count, generator=torch.Generator().manual_seed(0))
 
 
+def content_keys(pixels: Tensor) -> list[int]:
+    """The hash by which a pool tells each image from the others."""
+    return [_key(image) for image in _levels(pixels)]
+
+
+def _levels(pixels: Tensor) -> Tensor:
+    return (pixels.detach().cpu() * _LEVELS).round().short().contiguous()
+
+
+def _key(levels: Tensor) -> int:
+    # Rounded to bytes first, so that float noise does not change the order.
+    content = ((levels + 64) >> 7).byte().numpy().data
+    return int.from_bytes(hashlib.sha256(content).digest()[:8])
+
+
 class Pool(Images):
     """Images as 16-bit levels, which take half the room of floats.
 
     Attributes:
         arrivals: Numbers that sort the images as the loader gave them.
-        labelled: False if `labels` are the original network's answers, and not the user's.
+        labelled: False if `labels` are the original network's predictions, and not the user's.
     """
 
     def __init__(
@@ -49,13 +64,19 @@ class Pool(Images):
         self._sha256 = ""
 
     @classmethod
-    def gather(cls, batches: Iterable[tuple[Tensor, Tensor]], reach: float = math.inf) -> "Pool":
+    def gather(
+        cls,
+        batches: Iterable[tuple[Tensor, Tensor]],
+        reach: float = math.inf,
+        keys: MutableSequence[int] | None = None,
+    ) -> "Pool":
         """The distinct images of `batches`, or as many as fit, chosen by their hashes.
 
         The hash is a fair sample and a shuffle. It also makes the pool the same for any order
         or batch size of the loader, on every rank and after a resume.
 
         With a `reach`, it stops after that many poolfuls, or once the images only repeat.
+        The hash of every image that it reads is appended to `keys`.
         """
         kept: dict[int, tuple[Tensor, int, int]] = {}
         order: list[int] = []
@@ -69,11 +90,10 @@ class Pool(Images):
                     "resize them to one shape."
                 )
             capacity = min(MAX_IMAGES, max(16, MAX_BYTES // (2 * shape.numel())))
-            levels = (pixels.detach().cpu() * _LEVELS).round().short().contiguous()
-            for image, label in zip(levels, labels.tolist(), strict=True):
-                # Rounded to bytes first, so that float noise does not change the order.
-                content = ((image + 64) >> 7).byte().numpy().data
-                key = int.from_bytes(hashlib.sha256(content).digest()[:8])
+            for image, label in zip(_levels(pixels), labels.tolist(), strict=True):
+                key = _key(image)
+                if keys is not None:
+                    keys.append(key)
                 seen, repeats = seen + 1, repeats + 1 if key in kept else 0
                 if key in kept:
                     kept[key] = kept[key][0], min(label, kept[key][1]), kept[key][2]
@@ -97,7 +117,7 @@ class Pool(Images):
 
     @torch.no_grad()
     def answered_by(self, network: Callable[[Tensor], Tensor], batch_size: int = 32) -> "Pool":
-        """With the answers of `network`, in eval mode, if the pool has no labels yet."""
+        """With the predictions of `network`, in eval mode, if the pool has no labels yet."""
         if self.labelled or NO_LABEL not in self.labels:
             return self
         answers = torch.cat([network(pixels).argmax(1) for pixels, _ in self.batches(batch_size)])
@@ -114,13 +134,14 @@ class Pool(Images):
 
     def split(self, count: int) -> tuple["Pool", "Pool"]:
         """The first `count` images, and the rest."""
-        first, rest = (
-            Pool(
-                self.levels[part], self.labels[part], self.dtype, self.arrivals[part], self.labelled
-            )
-            for part in (slice(count), slice(count, None))
-        )
-        return first, rest
+        return self.select(slice(count)), self.select(slice(count, None))
+
+    def select(self, index: Tensor | slice) -> "Pool":
+        levels, labels, arrivals = self.levels[index], self.labels[index], self.arrivals[index]
+        return Pool(levels, labels, self.dtype, arrivals, self.labelled)
+
+    def content_keys(self) -> list[int]:
+        return [_key(image) for image in self.levels.cpu()]
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Pool":
         levels, labels = self.levels.to(device), self.labels.to(device)
@@ -129,7 +150,7 @@ class Pool(Images):
     def sha256(self) -> str:
         if not self._sha256:
             digest = hashlib.sha256(self.levels.cpu().contiguous().numpy().data)
-            if self.labelled:  # Answers may differ from one device to the next.
+            if self.labelled:  # Predictions may differ from one device to the next.
                 digest.update(self.labels.cpu().numpy().data)
             self._sha256 = digest.hexdigest()
         return self._sha256

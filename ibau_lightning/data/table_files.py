@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 from ibau_lightning.data.class_names import composed
 from ibau_lightning.data.label_table import Entry, parse_label_table
@@ -14,43 +15,56 @@ from ibau_lightning.data.splits import split_rank
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import UnknownEncodingError, possible_texts, read_text
 
+# What to do with a row whose file does not exist.
+Missing = Literal["refuse", "skip", "keep"]
+TableRows = list[tuple[Path, Entry]]
+
 
 def labelled_files(
     table: Path, classes: Sequence[str] | None = None, skip_missing: bool = False
 ) -> dict[Path, Entry]:
-    """If the table's encoding is unmarked, only one reading may fit the files and `classes`."""
-    finder = _Finder(table, skip_missing)
+    """Each file that the table names, once."""
+    return one_label_each(table, table_rows(table, classes, "skip" if skip_missing else "refuse"))
+
+
+def table_rows(table: Path, classes: Sequence[str] | None, missing: Missing) -> TableRows:
+    """Each row's file. If the encoding is unmarked, only one may fit the files and `classes`."""
     try:
-        return finder.files_in(read_text(table))
+        return _Finder(table, missing).rows_in(read_text(table))
     except UnknownEncodingError as unknown:
-        readings: dict[tuple[tuple[Path, str], ...], dict[Path, Entry]] = {}
+        finder = _Finder(table, "skip" if missing == "skip" else "refuse")
+        readings: dict[tuple[tuple[Path, str], ...], TableRows] = {}
         for text in possible_texts(table):
             with suppress(InputError):
-                files = finder.files_in(text)
-                readings[tuple((file, entry.label) for file, entry in files.items())] = files
-        fitting = [files for files in readings.values() if files]
+                rows = finder.rows_in(text)
+                readings[tuple((file, entry.label) for file, entry in rows)] = rows
+        fitting = [rows for rows in readings.values() if rows]
         if len(fitting) > 1 and classes:
             listed = set(classes)
-            fitting = [f for f in fitting if all(composed(e.label) in listed for e in f.values())]
+            fitting = [f for f in fitting if all(composed(e.label) in listed for _, e in f)]
         if len(fitting) != 1:
             raise unknown from None
         return fitting[0]
 
 
-class _Finder:
-    def __init__(self, table: Path, skip_missing: bool) -> None:
-        self._table, self._root, self._skip_missing = table, table.parent, skip_missing
+def one_label_each(table: Path, rows: TableRows) -> dict[Path, Entry]:
+    labelled: dict[Path, Entry] = {}
+    for file, entry in rows:
+        if labelled.setdefault(file, entry).label != entry.label:
+            raise InputError(
+                f"{table} gives {entry.file!r} different labels on lines "
+                f"{labelled[file].line} and {entry.line}: remove one."
+            )
+    return labelled
 
-    def files_in(self, text: str) -> dict[Path, Entry]:
-        labelled: dict[Path, Entry] = {}
-        for entry in parse_label_table(self._table, text):
-            file = self._find(entry)
-            if file and labelled.setdefault(file, entry).label != entry.label:
-                raise InputError(
-                    f"{self._table} gives {entry.file!r} different labels on lines "
-                    f"{labelled[file].line} and {entry.line}: remove one."
-                )
-        return labelled
+
+class _Finder:
+    def __init__(self, table: Path, missing: Missing) -> None:
+        self._table, self._root, self._missing = table, table.parent, missing
+
+    def rows_in(self, text: str) -> TableRows:
+        entries = parse_label_table(self._table, text)
+        return [(file, entry) for entry in entries if (file := self._find(entry))]
 
     def _find(self, entry: Entry) -> Path | None:
         file = self._root / entry.file
@@ -64,8 +78,8 @@ class _Finder:
                 for each in candidates
                 if split in map(split_rank, each.relative_to(self._root).parent.parts)
             ] or candidates
-        if not candidates and self._skip_missing:
-            return None
+        if not candidates and self._missing != "refuse":
+            return file if self._missing == "keep" else None
         if len(candidates) != 1:
             cause = "could be several files" if candidates else "does not exist"
             raise InputError(

@@ -60,11 +60,15 @@ class ScreeningSummary:
             chosen = _sample({*kept, *offered}, kind)
             self._examples[target, kind] = {index: kept.get(index) for index in chosen}
 
-    def load_examples(self, load: Callable[[Tensor], Tensor]) -> None:
-        """Fetch the examples, after the last batch. `load` maps indices to images in [0, 1]."""
-        for kept in self._examples.values():
-            if missing := [index for index, image in kept.items() if image is None]:
-                kept.update(zip(missing, map(_thumbnail, load(torch.tensor(missing))), strict=True))
+    def load_examples(self, load: Callable[[Tensor], Iterable[Tensor]]) -> None:
+        """Fetch the examples, after the last batch.
+
+        `load` maps rising indices to images in [0, 1]. It is called once, as it may be slow.
+        """
+        homes = {i: kept for kept in self._examples.values() for i in kept if kept[i] is None}
+        if missing := sorted(homes):
+            for index, image in zip(missing, load(torch.tensor(missing)), strict=True):
+                homes[index][index] = _thumbnail(image)
 
     @property
     def targets(self) -> list[int]:

@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
 from ibau_lightning.errors import InputError
 from ibau_lightning.intake.class_order import explain_moves, find_moves, images_to_add
@@ -20,6 +22,7 @@ from ibau_lightning.intake.preprocessing_search import (
 )
 from ibau_lightning.intake.user_data import Opened
 from ibau_lightning.models.batch_norm_check import SMALLEST_BATCH, batch_norm_misfit
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.training.guard import too_inaccurate
 
 UNCHECKED = (
@@ -37,6 +40,15 @@ _COMPARED: dict[Effort, tuple[int, int]] = {
 }
 _FOR_BATCH_NORM, _TO_SETTLE_A_DOUBT = 96, 500
 _FEWEST_TO_JUDGE_PREDICTIONS, _ALL_ALIKE = 30, 0.9
+_UNTRUSTED_SHARE = 0.2
+# On CIFAR-10, the true preprocessing widened 66 to 71% of the margins, and a false one 40%.
+_TO_COMPARE_MARGINS, _MOST_MARGINS = 300, 0.55
+
+
+class _Alternative(NamedTuple):
+    flags: str
+    accuracy: float
+    may_only_break_triggers: bool
 
 
 def check_start(
@@ -48,16 +60,18 @@ def check_start(
     num_classes: int,
     min_accuracy: float | None,
     effort: Effort,
+    screen: bool,
 ) -> list[str]:
     """Refuse labelled images on which the model is inaccurate, and name the likely cause.
 
     If `min_accuracy` is given, any other fault is only a warning. Returns the warnings.
+    With `screen`, a fifth of the images may be triggered or mislabelled.
     """
     count = _COMPARED[effort][max(data.framing.size) > LARGEST_SMALL]
     sample = data.pool.split(count)[0]
     predicted = predict(preprocessing, sample)
     right = predicted == sample.labels
-    accuracy, misfit = float(right.float().mean()), None
+    accuracy, misfit, doubt = float(right.float().mean()), None, None
     fault = _class_order(predict, preprocessing, data, predicted, listed, num_classes) or _cropping(
         predict, preprocessing, data, num_classes, count
     )
@@ -65,13 +79,19 @@ def check_start(
         batch_size = max(predict.batch_size_for(sample), SMALLEST_BATCH)
         some = sample.split(_FOR_BATCH_NORM)[0].batches(batch_size)
         misfit = batch_norm_misfit(predict.classifier(preprocessing), some)
-        if found := _preprocessing(predict, preprocessing, data, right, num_classes):
-            fault = f"With other preprocessing it is {found[1]:.0%}: {found[0]}"
-            if misfit and misfit.own > found[1]:  # Each makes up in part for the other's fault.
+        found = _preprocessing(predict, preprocessing, data, right, num_classes)
+        if found and screen and found.may_only_break_triggers:
+            doubt = (
+                f"With other preprocessing the model's accuracy is {found.accuracy:.0%}, not "
+                f"{accuracy:.0%}. Most images gain nothing from it, so it probably only disturbs "
+                f"a trigger in some of them. If it is the model's true input, {found.flags}."
+            )
+        elif found:
+            fault = f"With other preprocessing it is {found.accuracy:.0%}: {found.flags}"
+            if misfit and misfit.own > found.accuracy:  # Each partly makes up for the other.
                 fault = f"{misfit} {fault}"
-    too_low = (
-        too_inaccurate(accuracy, num_classes) if min_accuracy is None else (accuracy < min_accuracy)
-    )
+    too_low = too_inaccurate(accuracy / (1 - _UNTRUSTED_SHARE * screen), num_classes)
+    too_low = too_low if min_accuracy is None else accuracy < min_accuracy
     start = f"The model's starting accuracy is {'only ' * (accuracy < 0.8)}{accuracy:.0%}"
     if (fault and min_accuracy is None) or (too_low and (fault or misfit)):
         way_on = "set" if min_accuracy is None else "lower"
@@ -83,7 +103,7 @@ def check_start(
         )
     if fault:
         return warn_of(f"{start}, and cleaning may leave a backdoor. {fault}")
-    return warn_of(str(misfit)) if misfit else []
+    return warn_of(str(misfit) if misfit else None, doubt)
 
 
 def check_answers(predictions: Tensor) -> list[str]:
@@ -149,13 +169,38 @@ def _preprocessing(
     data: Opened,
     right: Tensor,
     num_classes: int,
-) -> tuple[str, float] | None:
-    """The options that do clearly better, and their accuracy."""
+) -> _Alternative | None:
+    """The preprocessing, if any, that does clearly better."""
     given = replace(given, size=data.framing.size)
     images = data.pool.split(max(len(right), _TO_SETTLE_A_DOUBT))[0]
     if data.unresized:  # Images that were shrunk cannot show what a larger size would score.
         images = data.unresized()
         sample = images.split(len(right))[0]
         right = predict(given, sample) == sample.labels
-    found = better_preprocessing(predict, given, images, right, num_classes)
-    return found and (found[0].flags_from(given), found[1])
+    if not (found := better_preprocessing(predict, given, images, right, num_classes)):
+        return None
+    better, accuracy = found
+    # With some room, since the share of triggered images in a sample varies.
+    few_gain = accuracy - float(right.float().mean()) < 1.25 * _UNTRUSTED_SHARE
+    sample = images.split(_TO_COMPARE_MARGINS)[0]
+    explained = few_gain and not _widens_most_margins(predict, given, better, sample)
+    return _Alternative(better.flags_from(given), accuracy, explained)
+
+
+@torch.no_grad()
+def _widens_most_margins(
+    predict: Predictor, given: Preprocessing, other: Preprocessing, images: Pool
+) -> bool:
+    """The true preprocessing also helps the images that were classified correctly already."""
+
+    def margins(preprocessing: Preprocessing) -> Tensor:
+        network, labels = predict.of(preprocessing), images.labels[:, None]
+        logits = torch.cat([network(pixels) for pixels, _ in images.batches()])
+        margin = logits.gather(1, labels)[:, 0] - logits.scatter(1, labels, -torch.inf).amax(1)
+        # A change of contrast scales all logits. Two logits have no spread beside their margin.
+        return margin / logits.std(1) if logits.shape[1] > 2 else margin
+
+    with evaluating(predict.network):
+        old, new = margins(given), margins(other)
+    right = (old > 0) & (new > 0)
+    return int((new > old)[right].sum()) >= _MOST_MARGINS * int(right.sum())

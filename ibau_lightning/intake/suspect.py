@@ -1,29 +1,31 @@
 """Opens a user's model and images, and checks that they belong together."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 from torch import nn
-from torch.utils.data import Dataset
 
 from ibau_lightning.data.class_lists import read_class_list
+from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort, require_effort
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.files import sha256
 from ibau_lightning.intake.fitting import Fitting, Suspect
 from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
+from ibau_lightning.intake.user_data import Data, UserData
 from ibau_lightning.intake.user_model import FROM_MODEL, model_folder, open_model
+from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.models.gradient_flow import require_float_weights
 from ibau_lightning.models.modes import keeping_state
 from ibau_lightning.trainers import on_device
 from ibau_lightning.tuned.precision import thaw, widened, with_gradients
-from ibau_lightning.weights.facts import facts_of
 from ibau_lightning.weights.loading import tensors_sha256
 
 _IMAGES_PER_PASS = 32
@@ -34,7 +36,7 @@ def open_suspect(
     model: nn.Module | str | Path,
     weights: str | Path | None = None,
     *,
-    data: str | Path | Dataset | Iterable[Any],
+    data: Data,
     model_args: Mapping[str, Any] | None = None,
     weights_key: str | None = None,
     classes: str | Path | Sequence[str] | None = None,
@@ -50,11 +52,22 @@ def open_suspect(
     seed: int = 0,
     progress: bool = False,
     device: torch.device | None = None,
-    as_released: bool = False,
+    screen: bool = True,
+    trusted: Data | None = None,
+    reader: type[UserData] = UserData,
+    skip_unreadable: bool = False,
+    earlier: Mapping[str, Any] | None = None,
 ) -> Suspect:
-    """The arguments are those of `clean`. Raises InputError if they do not fit together.
+    """Open a model and its images. The arguments that are not listed here are those of `clean`.
 
-    The checks run on `device`. `as_released` reads the images as earlier releases did.
+    Args:
+        device: Where the checks run.
+        reader: Reads the images.
+        skip_unreadable: Leave unreadable images out of the pool, instead of refusing the data.
+        earlier: The report of a run that has already checked this model and its preprocessing.
+
+    Raises:
+        InputError: If the model and the images do not fit together.
     """
     require_effort(effort)
     require_fraction(min_accuracy=min_accuracy or 0)
@@ -66,9 +79,7 @@ def open_suspect(
     network, hub = open_model(model, weights, model_args, weights_key)
     require_float_weights(network)
     thaw(network)
-    declared = hub.facts if hub else None if as_released else facts_of(network)
-    fitting = Fitting(data, given, size, crop, listed, effort, min_accuracy, seed)
-    fitting = replace(fitting, as_released=as_released and not hub)
+    declared = hub.facts if hub else reader.facts_of(network)
     batch_size = min(_IMAGES_PER_PASS, images_per_pass or _IMAGES_PER_PASS)
     with (
         keeping_state(network),
@@ -76,10 +87,22 @@ def open_suspect(
         widened(network),
         _counter(progress) as counter,
     ):
+        reading = partial(
+            reader,
+            advance=counter("Reading images"),
+            seed=seed,
+            skip_unreadable=skip_unreadable,
+        )
+        fitting = Fitting(data, given, size, crop, listed, effort, min_accuracy, reading, screen)
         predictor = Predictor(network, batch_size, counter("Checking the model on them"))
-        suspect = fitting.run(predictor, counter("Reading images"), declared, certain=bool(hub))
+        if earlier:
+            suspect = fitting.repeat(predictor, declared, earlier)
+        else:
+            suspect = fitting.run(predictor, declared, certain=bool(hub))
+        if trusted is not None:
+            suspect = replace(suspect, trusted=_read_trusted(suspect, trusted))
 
-    paths = paths_among(weights=weights, data=data)
+    paths = paths_among(weights=weights, data=data, trusted=trusted)
     folder = model_folder(model)
     name = type(model).__name__ if isinstance(model, nn.Module) else str(model)
     settings = {
@@ -96,7 +119,25 @@ def open_suspect(
     settings |= {name: value for name, value in newer.items() if value != defaults[name]}
     hashes = (hub.sha256 if hub else {}) | file_hashes(paths)
     hashes |= {"suspect_tensors": tensors_sha256(network), "clean_images": suspect.pool.sha256()}
+    if suspect.trusted is not None:
+        settings["trusted_images"] = len(suspect.trusted)
+        hashes["trusted_images"] = suspect.trusted.sha256()
     return replace(suspect, settings=settings, sha256=hashes, hub=hub)
+
+
+def _read_trusted(suspect: Suspect, source: Data) -> Pool:
+    try:
+        pool = suspect.read_alike(source, labels_needed=False)
+    except InputError as error:
+        raise InputError(f"The trusted images were refused. {error}") from error
+    channels, wanted = pool.levels.shape[1], suspect.pool.levels.shape[1]
+    if channels != wanted:
+        raise InputError(
+            f"The trusted images have {channels} channel(s), and the data {wanted}: convert them."
+        )
+    first = next(suspect.classifier.network.parameters())
+    with evaluating(suspect.classifier.network):
+        return pool.answered_by(lambda pixels: suspect.classifier(pixels.to(first.device)))
 
 
 def paths_among(**inputs: Any) -> dict[str, Path]:

@@ -1,7 +1,6 @@
 """Rates any image, given the original model and the cleaned one."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -40,8 +39,11 @@ class Detector:
 
     def rate(self, original: Classifier, cleaned: Classifier, pixels: Tensor) -> Ratings:
         """Rate each image on its own, with one forward pass of each model."""
-        before, after, features = _passes(original, cleaned, pixels)
-        predictions, responses = before.argmax(1), features.new_zeros(len(pixels))
+        return self.rate_passes(*forward_passes(original, cleaned, pixels))
+
+    def rate_passes(self, before: Tensor, after: Tensor, features: Tensor) -> Ratings:
+        """The same from the result of `forward_passes`."""
+        predictions, responses = before.argmax(1), features.new_zeros(len(before))
         for probes in self.probes:
             if len(probes.whitening) != features.shape[1]:
                 raise InputError("The screening belongs to another network: scan with this one.")
@@ -54,12 +56,11 @@ class Detector:
         flagged = matched & (drops > FLAGGED_DROP)
         return Ratings(predictions, after.argmax(1), scores, flagged, matched)
 
-    def updated(
-        self, original: Classifier, cleaned: Classifier, batches: Iterable[Tensor]
-    ) -> "Detector":
-        """This detector, with probes for any trigger that it does not know among new images."""
-        passes = (_passes(original, cleaned, pixels) for pixels in batches)
-        before, after, features = map(torch.cat, zip(*passes, strict=True))
+    def updated(self, before: Tensor, after: Tensor, features: Tensor) -> "Detector":
+        """This detector, with probes for any trigger that it does not know among new images.
+
+        The arguments are the result of `forward_passes` on those images.
+        """
         unknown = torch.ones(len(before), dtype=torch.bool)
         for probes in self.probes:
             unknown &= ~matches(probes.responses(features, before.argmax(1)))
@@ -125,7 +126,7 @@ class Detector:
 
 
 @torch.no_grad()
-def _passes(
+def forward_passes(
     original: Classifier, cleaned: Classifier, pixels: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The logits of both models and the original's features, in float32 on the CPU."""

@@ -1,6 +1,7 @@
 """`ibau audit`: is this model backdoored?"""
 
 import time
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -10,18 +11,23 @@ from torch.utils.data import Dataset
 
 from ibau_lightning.efforts import Effort
 from ibau_lightning.evidence.verdict import judge_audit
-from ibau_lightning.intake.suspect import open_suspect, paths_among
-from ibau_lightning.intake.user_model import model_folder
+from ibau_lightning.intake.fitting import Suspect
 from ibau_lightning.models.modes import keeping_state
-from ibau_lightning.modules.base import set_images_per_pass, set_normalisation
+from ibau_lightning.modules.base import eager_classifier_of, set_images_per_pass, set_normalisation
 from ibau_lightning.modules.victim import VictimModule
 from ibau_lightning.report.content import audit_report
 from ibau_lightning.report.page import render
+from ibau_lightning.report.triggers import save_triggers
+from ibau_lightning.screening import FEWEST_IMAGES
 from ibau_lightning.search.space import Space
 from ibau_lightning.trainers import device_of, on_device
+from ibau_lightning.tuned.precision import widened
+from ibau_lightning.workflows.fits import Fitter, NotCopyableError, copy_of, defence_for
 from ibau_lightning.workflows.gathering import gather_evidence
 from ibau_lightning.workflows.held_out import HeldOutScores
-from ibau_lightning.workflows.out_folder import OutFolder
+from ibau_lightning.workflows.options import Options
+from ibau_lightning.workflows.out_folder import TRIGGERS
+from ibau_lightning.workflows.rated_pools import Screened, Split, screen_split
 from ibau_lightning.workflows.running import workflow
 
 
@@ -32,6 +38,8 @@ def audit(
     *,
     data: str | Path | Dataset | Iterable[Any],
     out: str | Path,
+    screen: bool = True,
+    trusted: str | Path | Dataset | Iterable[Any] | None = None,
     model_args: Mapping[str, Any] | None = None,
     weights_key: str | None = None,
     classes: str | Path | Sequence[str] | None = None,
@@ -50,49 +58,82 @@ def audit(
     overwrite: bool = False,
     progress: bool = True,
 ) -> dict[str, Any]:
-    """Search a model for backdoors, change no weight, and write `report.json` and `report.html`.
+    """Search a model for backdoors and write a report, without changing any of its weights.
 
-    The other arguments are those of `clean`. Returns the content of `report.json`.
+    Two kinds of evidence are gathered. Screening cleans a copy of the model, to find any images
+    that carry a trigger. Trigger inversion then searches for a trigger with the other images. The
+    arguments that are not listed here are those of `clean`.
 
     Args:
-        spaces: Spaces of one's own to search as well; in a config, as class paths.
+        model: The suspect model: a timm or transformers folder, hf-hub:NAME, a built-in name such
+            as resnet20, a torchvision name, or an import path. From Python, also a network.
+        screen: Look for images that carry a trigger, which costs about as much as a cleaning. Set
+            it to false if all are clean.
+        spaces: Further kinds of trigger to search for, as subclasses of Space. In a config, give
+            their class paths.
+
+    Returns:
+        The content of `report.json`.
+
+    Raises:
+        InputError: If an input is wrong, or `out` is in use or holds an earlier result.
+
+    Example:
+        >>> report = audit("resnet20", "suspect.pt", data="images/", out="runs/audit")
+        >>> report["suspected_targets"]
+        [0]
     """
-    inputs = paths_among(model=model_folder(model), weights=weights, data=data)
-    folder = OutFolder(out, inputs.values(), overwrite, writes=())
-    with folder:
+    options = Options(locals())
+    with options.out_folder([TRIGGERS]) as folder:
         device = device_of(accelerator)
-        suspect = open_suspect(
-            model,
-            weights,
-            data=data,
-            model_args=model_args,
-            weights_key=weights_key,
-            classes=classes,
-            image_size=image_size,
-            mean=mean,
-            std=std,
-            pixel_range=pixel_range,
-            bgr=bgr,
-            crop=crop,
-            effort=effort,
-            images_per_pass=images_per_pass,
-            min_accuracy=min_accuracy,
-            seed=seed,
-            progress=progress,
-            device=device,
+        suspect, started = options.open_suspect(device), time.perf_counter()
+        names, settings = (
+            suspect.class_names,
+            {**suspect.settings, "effort": effort, "screen": screen},
         )
-        started, network = time.perf_counter(), suspect.classifier.network
-        names, settings = suspect.class_names, {**suspect.settings, "effort": effort}
-        module, (held_out, rest) = VictimModule(network), suspect.split()
+        module, images = VictimModule(suspect.classifier.network), Split.of(suspect.pool, screen)
         set_normalisation(module, suspect.classifier.normalisation)
         set_images_per_pass(module, images_per_pass)
         folder.begin({"settings": settings, "sha256": suspect.sha256})
-        with keeping_state(network), on_device(module, device):
-            scores = HeldOutScores(held_out, [])
-            evidence = gather_evidence(
-                module, scores, rest, seed, progress, effort=effort, spaces=spaces or ()
+        screened = None
+        if (
+            hasattr(options.defence.kind, "detector")
+            and screen
+            and len(images.fitted) >= FEWEST_IMAGES
+        ):
+            screened = _screen(
+                module, suspect, images, options, Fitter(folder, device, seed, progress)
             )
-        verdict = judge_audit(evidence, names)
-        report = audit_report(verdict, evidence, names, settings, suspect.sha256, started)
+        images = screened.ordinary if screened else images
+        with keeping_state(module.model), on_device(module, device):
+            scores = HeldOutScores(images.scored, [])
+            evidence = gather_evidence(
+                module, scores, images.fitted, seed, progress, effort=effort, spaces=spaces or ()
+            )
+        if screened:
+            evidence = evidence.screened(screened.summary, None, cleaned=False)
+        verdict, triggers = judge_audit(evidence, names), save_triggers(evidence, folder.staging)
+        report = audit_report(verdict, evidence, names, settings, suspect.sha256, started, triggers)
         folder.publish(report, render(report, evidence, None, names))
     return report
+
+
+def _screen(
+    original: VictimModule, suspect: Suspect, images: Split, options: Options, fitter: Fitter
+) -> Screened | None:
+    try:
+        copy = defence_for(suspect, options.defence, copy_of(original.model))
+    except NotCopyableError as error:
+        warnings.warn(f"The images are taken as clean. {error}", stacklevel=2)
+        return None
+    fitter.screen(copy, images.fitted)
+    if copy.detector is None or copy.outcome != "completed":
+        return None
+    with (
+        keeping_state(original.model),
+        on_device(original, fitter.device),
+        widened(original),
+        widened(copy.to(fitter.device)),
+    ):
+        classifiers = eager_classifier_of(original), eager_classifier_of(copy)
+        return screen_split(copy.detector, *classifiers, images, suspect.origins)

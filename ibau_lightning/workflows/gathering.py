@@ -1,4 +1,4 @@
-"""The one step that `audit` is, and that `clean` takes before and after."""
+"""Trigger inversion with a progress bar: once in `audit`, and before and after in `clean`."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,9 @@ def gather_evidence(
     """`spaces` are searched beside the usual ones."""
     scored, held_out = scores.of(module), scores.images
     with Progress(disable=not progress) as bar:
-        task = bar.add_task("Searching again" if before else "Searching for triggers", total=1)
+        task = bar.add_task(
+            f"Searching the {'cleaned' if before else 'original'} model for triggers", total=1
+        )
         found = examine(
             eager_classifier_of(module),
             searched,

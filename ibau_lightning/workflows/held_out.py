@@ -24,7 +24,7 @@ class Scored(NamedTuple):
 
 
 class HeldOutScores(BackdoorMetrics):
-    """Also scores outside a Trainer, and remembers its latest result.
+    """Also scores outside a Trainer, and scores no weights twice.
 
     Args:
         triggered: Images that already carry the trigger, and the attacker's target.
@@ -35,15 +35,28 @@ class HeldOutScores(BackdoorMetrics):
     ) -> None:
         super().__init__(images, list(attacks))
         self.images, self._triggered = images, triggered
-        self._latest: tuple[str, Scored] | None = None
+        self._by_weights: dict[str, Scored] = {}
+        self._correct: list[Tensor] = []
 
     def of(self, module: ClassifierModule) -> Scored:
         """The scores of `module` as it stands, on its device."""
         weights = tensors_sha256(module.model)
-        if self._latest is None or self._latest[0] != weights:
+        if weights not in self._by_weights:
             with widened(module.model):
-                self._latest = weights, self._score(module)
-        return self._latest[1]
+                self._by_weights[weights] = self._score(module)
+        return self._by_weights[weights]
+
+    def history_of(self, kept: Tensor) -> list[dict[str, float]]:
+        """`history`, with the accuracy counted on the `kept` images only."""
+        pairs = zip(self.history, self._correct, strict=True)
+        return [row | {"acc": round(float(right[kept].double().mean()), 6)} for row, right in pairs]
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"correct": self._correct}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._correct = state_dict.get("correct", [])
 
     @property
     def state_key(self) -> str:
@@ -51,7 +64,9 @@ class HeldOutScores(BackdoorMetrics):
 
     def _measure(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, float]:
         assert isinstance(pl_module, ClassifierModule)
-        return self.of(pl_module).scores
+        scored = self.of(pl_module)
+        self._correct.append(scored.correct)
+        return scored.scores
 
     def _score(self, module: ClassifierModule) -> Scored:
         answers: list[Tensor] = []

@@ -18,8 +18,11 @@ from ibau_lightning.files import atomic_path, sha256, write_json, write_text
 from ibau_lightning.workflows.run_record import PRIVATE, RUN_FORMAT, RunRecord, not_ours
 
 REPORT, PAGE, WEIGHTS, MODEL = "report.json", "report.html", "cleaned.pt", "model"
-CHECKPOINT = "last.ckpt"
-CLEANING = (WEIGHTS, CHECKPOINT)
+CHECKPOINT, TRIGGERS = "last.ckpt", "triggers"
+TABLE, DETECTOR = "scan.csv", "screening.safetensors"
+# A scan's cleaned copy has another name than a cleaning's result, because nothing has audited it.
+REFERENCE = "reference.pt"
+CLEANING = (WEIGHTS, CHECKPOINT, TRIGGERS, TABLE, DETECTOR)
 # A run may go on with less memory or on another device, where the checks round otherwise.
 _MAY_CHANGE = ("images_per_pass", "start_warnings")
 
@@ -88,24 +91,28 @@ class OutFolder:
         resumable = self._record.unfinished and self.checkpoint.exists()
         return self._record.begun_in_format if resumable else RUN_FORMAT
 
-    def begin(
-        self, identity: Mapping[str, Any], fits: Callable[[Path], bool] = lambda _: False
-    ) -> Path | None:
-        """Give up any earlier result, unless it is this same run, interrupted.
+    def holds(self, identity: Mapping[str, Any], fits: Callable[[Path], bool]) -> bool:
+        """Whether the unfinished run in the folder is this same run.
 
         Args:
             identity: The run's `settings`, and hashes of its inputs.
             fits: Whether a checkpoint of an earlier release belongs to this run. The hash in that
                 release's record covers defaults that have since changed, so it cannot tell.
-
-        Returns:
-            The checkpoint to resume from, if there is one.
         """
-        settings = {k: v for k, v in identity["settings"].items() if k not in _MAY_CHANGE}
-        fixed = json.dumps({**identity, "settings": settings}, sort_keys=True)
-        fingerprint, record = hashlib.sha256(fixed.encode()).hexdigest(), self._record
+        record = self._record
+        if record.version == RUN_FORMAT or not record.unfinished:
+            return record.unfinished == _fingerprint(identity)
+        return record.owns(self.checkpoint) and fits(self.checkpoint)
+
+    def begin(
+        self, identity: Mapping[str, Any], fits: Callable[[Path], bool] = lambda _: False
+    ) -> None:
+        """Give up any earlier result. The checkpoint and `work` stay only if `holds` is true."""
+        fingerprint, record = _fingerprint(identity), self._record
         has_checkpoint = bool(record.unfinished) and record.owns(self.checkpoint)
-        if record.version < RUN_FORMAT and has_checkpoint and fits(self.checkpoint):
+        if CHECKPOINT in self._writes and not has_checkpoint:
+            self._require_ours(CHECKPOINT)  # A file that has appeared must not be resumed.
+        if record.version < RUN_FORMAT and self.holds(identity, fits):
             warnings.warn(
                 "Resuming the run that an earlier release began on these weights and images. To "
                 f"start anew, delete {self.checkpoint}.",
@@ -121,12 +128,11 @@ class OutFolder:
                 )
             # Removed before the record changes hands, so that the new run can never resume them.
             _remove(self.work, *[self.checkpoint] * has_checkpoint)
-            self._record, has_checkpoint = RunRecord(self.path, fingerprint), False
+            self._record = RunRecord(self.path, fingerprint)
         _remove(self._set_aside)
         self._record.save()
         for folder in (self.staging, self.work):
             folder.mkdir(exist_ok=True)
-        return self.checkpoint if has_checkpoint else None
 
     def publish(self, report: Mapping[str, Any], page: str) -> None:
         """Move the staged results into the folder, the report last, and mark the run finished."""
@@ -225,6 +231,12 @@ def locked(folder: Path) -> Iterator[None]:
         with suppress(OSError):
             for each in made:
                 each.rmdir()
+
+
+def _fingerprint(identity: Mapping[str, Any]) -> str:
+    settings = {k: v for k, v in identity["settings"].items() if k not in _MAY_CHANGE}
+    fixed = json.dumps({**identity, "settings": settings}, sort_keys=True)
+    return hashlib.sha256(fixed.encode()).hexdigest()
 
 
 def _save(checkpoint: dict[str, Any], path: Path) -> None:

@@ -389,7 +389,7 @@ def test_the_effort_and_its_settings_have_types():
 
 @pytest.mark.parametrize(
     ("label", "labelled", "first_row", "style"),
-    [("Nothing found", True, "ACC", "1"), ("Something stands out", False, "agreement", "1;33")],
+    [("Nothing found", True, "ACC", "1"), ("Something stands out", False, "Agreement", "1;33")],
 )
 def test_the_two_kinds_of_caution_differ_at_a_glance(
     label, labelled, first_row, style, monkeypatch, capsys
@@ -399,7 +399,8 @@ def test_the_two_kinds_of_caution_differ_at_a_glance(
     verdict = {"level": "caution", "label": label, "headline": "H", "explanation": "E"}
     report = {"before": found, "verdict": verdict | {"advice": "A"}, "outcome": "completed"}
     monkeypatch.setattr(commands, "Console", partial(Console, color_system="standard"))
-    assert commands._show(report | {"labelled": labelled, "notes": []}, "out") == 0
+    report |= {"labelled": labelled, "notes": [], "class_names": [], "screening": None}
+    assert commands._show(report, "out") == 0
     printed = capsys.readouterr().out
     assert f"[{style}m{label} (caution): H" in printed and "Next: A" in printed
     assert first_row in printed and ("ACC" in printed) == labelled

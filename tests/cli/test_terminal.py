@@ -79,7 +79,8 @@ def test_warnings_logs_and_errors_carry_no_control_codes(monkeypatch, capsys, ca
 
 def test_a_class_name_cannot_erase_the_verdict(files, monkeypatch, capsys):
     options = [f"--{name}={value}" for name, value in files.items()]
-    classes = [f"{ERASE}[red]{digit}" for digit in range(10)]
-    assert main(["audit", *options, "--out=o", "--effort=quick", "--classes", *classes]) == 0
+    classes = [f"cat\x1b[2J[red]{digit}" for digit in range(10)]
+    options += ["--out=o", "--effort=quick", "--screen=false", "--classes", *classes]
+    assert main(["audit", *options]) == 0
     printed = capsys.readouterr().out
-    assert is_plain(printed) and "[red]8" in printed
+    assert is_plain(printed) and "class 8 (cat" in " ".join(printed.split())

@@ -228,7 +228,7 @@ def test_gtsrbs_boxes_crop_the_pictures():
 def test_boxes_for_pictures_of_another_size_are_not_used():
     save_flat("d")
     write_table("d/t.csv", "{0}.png;24;20;2;3;12;12;{0}", GTSRB_HEADER)
-    with pytest.warns(UserWarning, match="no picture is cropped"):
+    with pytest.warns(UserWarning, match="no image is cropped"):
         assert holds("d")
 
 

@@ -29,7 +29,7 @@ QUIET = {"out": "out", "progress": False, "accelerator": "cpu"}
 
 def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
     before = copy.deepcopy(victim.train().state_dict())
-    report = audit(victim, data=loader(*clean_bytes), **QUIET)
+    report = audit(victim, data=loader(*clean_bytes), screen=False, **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("danger", [8])
     assert report["suspicion"] == report["before"]["suspicion"] > 1
     assert report == json.loads(Path("out/report.json").read_text())
@@ -40,7 +40,7 @@ def test_an_audit_names_the_target_and_changes_nothing(victim, clean_bytes):
 
 
 def test_a_clean_model_is_not_accused_and_not_called_clean(never_poisoned, clean_bytes):
-    report = audit(never_poisoned, data=loader(*clean_bytes), **QUIET)
+    report = audit(never_poisoned, data=loader(*clean_bytes), screen=False, **QUIET)
     assert (report["verdict"]["level"], report["suspected_targets"]) == ("caution", [])
     assert report["verdict"]["label"] == "Nothing found" and 0 < report["suspicion"] < 1
     assert 'class="verdict blank"' in Path("out/report.html").read_text(encoding="utf-8")
@@ -52,7 +52,7 @@ def test_two_classes(victim, never_poisoned, clean_bytes, poisoned):
     head, network.classifier = network.classifier, nn.Linear(256, 2)
     network.classifier.load_state_dict({k: v[[3, 8]] for k, v in head.state_dict().items()})
     images, labels = (part[(clean_bytes[1] == 3) | (clean_bytes[1] == 8)] for part in clean_bytes)
-    report = audit(network, data=loader(images, (labels == 8).long()), **QUIET)
+    report = audit(network, data=loader(images, (labels == 8).long()), screen=False, **QUIET)
     assert (report["verdict"]["level"] == "danger") == poisoned
     assert report["suspected_targets"] == [1] or not poisoned
 
@@ -67,7 +67,7 @@ def test_a_thousand_classes_of_which_the_images_show_ten(
     blends = torch.cat([torch.eye(10), (3 * torch.randn(990, 10)).softmax(1) * 0.8])
     blends[10:, 8] = 0
     network.classifier.load_state_dict({k: blends @ v for k, v in head.state_dict().items()})
-    report = audit(network, data=loader(*clean_bytes), effort="quick", **QUIET)
+    report = audit(network, data=loader(*clean_bytes), effort="quick", screen=False, **QUIET)
     assert report["classes_without_images"] == 990
     assert 8 in report["suspected_targets"] if poisoned else report["verdict"]["level"] != "danger"
     assert len(report["before"]["trigger_sizes"]) == 1000
@@ -89,6 +89,7 @@ def test_a_cleaning_that_fails_is_never_fair(victim, clean_bytes, feeble):
 def test_fail_on_has_its_own_exit_code_and_is_off_by_default(files, monkeypatch, capsys):
     monkeypatch.setattr("ibau_lightning.evidence.examination._STEPS", 2)
     inputs = [f"--{name}={value}" for name, value in files.items()] + ["--progress=false"]
+    inputs.append("--screen=false")
     assert main(["audit", *inputs, "--out=a"]) == 0
     assert "suspected targets" in capsys.readouterr().out.lower()
     assert main(["audit", *inputs, "--out=b", "--fail-on", "caution"]) == 4

@@ -205,3 +205,30 @@ def test_a_gain_that_few_images_leave_in_doubt_is_settled_on_more():
     assert better_preprocessing(predict, given, pool.split(50)[0], right, 12) is None
     found, accuracy = better_preprocessing(predict, given, pool, right, 12)
     assert found.bgr and accuracy == pytest.approx(0.8) and max(calls) == 199
+
+
+class MisledByBlue(NearestColour):
+    """Has a backdoor in the corner of the blue channel, which a smaller size disturbs."""
+
+    def forward(self, images):
+        triggered = images[:, 2, 0, 0] > 0.99
+        return super().forward(images) + 10 * triggered[:, None] * (torch.arange(12) == 0)
+
+
+def test_a_fifth_of_triggered_images_is_not_taken_for_a_wrong_preprocessing():
+    labels = torch.arange(300) % 12
+    pixels = COLOURS[labels][..., None, None] + 0.02 * torch.randn(300, 3, 32, 32)
+    pixels[::5, 2, 0, 0] = 1
+    with pytest.raises(InputError, match="With other preprocessing"):
+        open_suspect(MisledByBlue(), data=[(pixels, labels)], screen=False)
+    with pytest.warns(UserWarning, match="only disturbs a trigger"):
+        open_suspect(MisledByBlue(), data=[(pixels, labels)])
+
+
+def test_a_wrong_preprocessing_that_costs_less_than_a_fifth_is_still_refused():
+    labels = torch.arange(300) % 12
+    pixels = COLOURS[labels][..., None, None] + 0.022 * torch.randn(300, 3, 1, 1).expand(
+        -1, -1, 8, 8
+    )
+    with pytest.raises(InputError, match=r"accuracy is [789]\d%.*With other preprocessing"):
+        open_suspect(NearestColour(), data=[(pixels, labels)], mean=[0.03] * 3, std=[1] * 3)

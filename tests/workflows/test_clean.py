@@ -243,5 +243,5 @@ def test_audit_takes_spaces_by_their_class_paths(files, monkeypatch):
     monkeypatch.setattr("ibau_lightning.workflows.audit.gather_evidence", gather)
     options = [f"--{name}={value}" for name, value in files.items()]
     spaces = '--spaces=[{"class_path": "tests.evidence.test_audit.Lighting"}]'
-    assert main(["audit", *options, "--out=out", "--effort=quick", spaces]) == 2
+    assert main(["audit", *options, "--out=out", "--effort=quick", "--screen=no", spaces]) == 2
     assert given == ["quick", "Lighting"]

@@ -20,7 +20,7 @@ def folder(**options):
 
 
 def begin(out, suspect="first"):
-    return out.begin({"settings": {}, "sha256": suspect})
+    out.begin({"settings": {}, "sha256": suspect})
 
 
 def unfinished(suspect="first", **options):
@@ -71,7 +71,8 @@ def test_a_checkpoint_resumes_only_the_run_that_wrote_it():
         unfinished("second")
     unfinished("second", overwrite=True)
     with folder() as out:
-        assert torch.load(begin(out, "second")) == {"of": "second"}
+        begin(out, "second")
+        assert torch.load(out.checkpoint) == {"of": "second"}
     shutil.copy("first.ckpt", "out/last.ckpt")
     with pytest.raises(InputError, match="never replaced"):
         unfinished("second")
