@@ -6,6 +6,7 @@ Some layers rewrite their weights when the mode changes. loralib's add their low
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +21,7 @@ class _Snapshot:
     def __init__(self, module: nn.Module) -> None:
         self._module = module
         self._values = [(tensor, tensor.detach().clone()) for tensor in self._tensors()]
-        self._tables = [
+        self._tables: list[tuple[Any, list[tuple[str, Any]]]] = [
             (table, list(table.items()))
             for layer in module.modules()
             for table in (vars(layer), layer._parameters, layer._buffers)

@@ -137,6 +137,7 @@ def timm_facts(network: Any) -> ModelFacts:
     channels, *recommended = data["input_size"]
     built_for = getattr(getattr(network, "patch_embed", None), "img_size", None)
     height, width = built_for if isinstance(built_for, tuple) else recommended
+    data["input_size"] = channels, height, width
     return ModelFacts(
         **_timm_classes(declared, getattr(network, "num_classes", 0)),
         image_size=(height, width),
@@ -146,7 +147,7 @@ def timm_facts(network: Any) -> ModelFacts:
         interpolation=data["interpolation"],
         mean=tuple(data["mean"]),
         std=tuple(data["std"]),
-        transform=create_transform(**data | {"input_size": (channels, height, width)}),
+        transform=create_transform(**data),
     )
 
 
