@@ -8,31 +8,7 @@ model:
     model:
       class_path: ibau_lightning.models.SmallVGG
     weights: victims/cifar10_badnets.pt
-    rounds: 30
-    steps_per_round: 1
-    search:
-      class_path: ibau_lightning.minimax.GradientAscent
-      init_args: {steps: 10, step_size: 0.1}
-    ball:
-      class_path: ibau_lightning.minimax.L2Ball
-      init_args: {radius: 10}
-    loss:
-      class_path: ibau_lightning.minimax.PerturbedCrossEntropy
-    indirect:
-      class_path: ibau_lightning.minimax.IndirectTerm
-      init_args:
-        solver:
-          class_path: ibau_lightning.minimax.FixedPoint
-          init_args: {iterations: 5, step_size: 0.1, guard: false}
-        steps: null
-        limit: null
-    optimizer:
-      class_path: torch.optim.SGD
-      init_args: {lr: 0.001, momentum: 0}
-    scheduler:
-      class_path: torch.optim.lr_scheduler.ConstantLR
-      init_args: {factor: 1.0}
-    max_accuracy_drop: null
+    recipe: algorithm1
 data:
   class_path: ibau_lightning.PoisonedDataModule
   init_args:

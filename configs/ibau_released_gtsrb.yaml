@@ -8,38 +8,13 @@ model:
       class_path: ibau_lightning.models.SmallVGG
       init_args: {num_classes: 43}
     weights: victims/gtsrbbadnets_8_02_ckpt.pth
-    rounds: 1
-    steps_per_round: 50
+    recipe: released
     search:
       class_path: ibau_lightning.minimax.GradientAscent
-      init_args:
-        steps: 50
-        step_size: 1.0
-        optimizer: torch.optim.Adam
-        clip: true
-        penalty: 0.001
-        project_each_step: false
-        own_predictions: true
-        fixed_hessian_batch: true
-        in_order: true
+      init_args: {step_size: 1.0, optimizer: torch.optim.Adam, clip: true}
     loss:
       class_path: ibau_lightning.minimax.PerturbedCrossEntropy
-      init_args: {perturbed: 1, clip: true, in_order: true}
-    indirect:
-      class_path: ibau_lightning.minimax.IndirectTerm
-      init_args:
-        solver:
-          class_path: ibau_lightning.minimax.FixedPoint
-          init_args: {iterations: 5, step_size: 0.1, guard: false}
-        steps: null
-        limit: null
-    optimizer:
-      class_path: torch.optim.Adam
-      init_args: {lr: 0.001}
-    scheduler:
-      class_path: torch.optim.lr_scheduler.ConstantLR
-      init_args: {factor: 1.0}
-    max_accuracy_drop: null
+      init_args: {clip: true}
 data:
   class_path: ibau_lightning.PoisonedDataModule
   init_args:

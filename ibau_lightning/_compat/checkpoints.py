@@ -22,7 +22,7 @@ def upgrade_progress(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_ibau_checkpoint(
-    checkpoint: dict[str, Any], families: Sequence[Family], keeps_bank: bool
+    checkpoint: dict[str, Any], families: Sequence[Family], keeps_bank: bool, resuming: bool
 ) -> None:
     """Rewrites an `IBAUModule`'s own state, in place.
 
@@ -30,6 +30,7 @@ def upgrade_ibau_checkpoint(
         checkpoint: Of any format. One that needs no upgrade, or is not ours, is left alone.
         families: The spaces of the module that loads it, since these formats do not name theirs.
         keeps_bank: Whether that module takes the default's step, and not the paper's.
+        resuming: Whether it will go on with the run, for which its search must fit the stored δ.
     """
     version = checkpoint.get(FORMAT_KEY)
     if version not in (1, 2, 3) or PROGRESS_KEY not in checkpoint["state_dict"]:
@@ -41,8 +42,19 @@ def upgrade_ibau_checkpoint(
     progress = checkpoint["state_dict"][PROGRESS_KEY]
     if version == 2:
         _upgrade_from_format_2(progress["method"])
-    _upgrade_from_format_3(progress, families, keeps_bank)
+    if resuming:
+        _require_fitting_search(progress["method"], families)
+    _upgrade_from_format_3(progress, keeps_bank)
     checkpoint[FORMAT_KEY] = 4
+
+
+def _require_fitting_search(found: dict[str, Tensor], families: Sequence[Family]) -> None:
+    most = len(families) + _PER_CLASS_SPACES_IN_FORMAT_3
+    if found and (found["kinds"].max() >= most or (not families and len(found["kinds"]) > 1)):
+        raise InputError(
+            "The checkpoint was written with another search than this run has: give the same "
+            "again, or start a new run with the checkpoint as weights."
+        )
 
 
 def _upgrade_from_format_2(found: dict[str, Tensor]) -> None:
@@ -53,21 +65,13 @@ def _upgrade_from_format_2(found: dict[str, Tensor]) -> None:
         found["moving"] = found["weights"] < 1
 
 
-def _upgrade_from_format_3(
-    progress: dict[str, Any], families: Sequence[Family], keeps_bank: bool
-) -> None:
+def _upgrade_from_format_3(progress: dict[str, Any], keeps_bank: bool) -> None:
     """There, the paper's δ was a bank of one row, and every defence had the budget's fields."""
     found = progress["method"]
     budget = {
         "strength": progress.pop("allowance", 1.0),
         "mean_weights": progress.pop("mean_weights", {}),
     }
-    most = len(families) + _PER_CLASS_SPACES_IN_FORMAT_3
-    if found and (found["kinds"].max() >= most or (not families and len(found["kinds"]) > 1)):
-        raise InputError(
-            "The checkpoint was written with another search than this run has: give the same "
-            "again, or start a new run with the checkpoint as weights."
-        )
     if keeps_bank:
         progress["method"] = budget | ({"bank": found} if found else {})
     else:

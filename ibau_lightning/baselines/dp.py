@@ -13,10 +13,18 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim import Optimizer
 
 from ibau_lightning.data.batches import unpack
-from ibau_lightning.errors import InputError, require_not_negative, require_positive
-from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory
+from ibau_lightning.errors import (
+    BackdoorMayRemainWarning,
+    InputError,
+    require_not_negative,
+    require_positive,
+)
+from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, confirm_weights
 from ibau_lightning.modules.victim import VictimModule
+from ibau_lightning.training.ending import CHANGED_FROM_OUTSIDE
 from ibau_lightning.training.progress import Outcome
+from ibau_lightning.training.support import refuse_weight_averaging
+from ibau_lightning.training.watch import WeightWatch
 
 
 class DPTraining(VictimModule):
@@ -79,6 +87,7 @@ class DPTraining(VictimModule):
         super().setup(stage)
         if stage != "fit":
             return
+        refuse_weight_averaging(self.trainer)
         if self.trainer.world_size > 1 or self.trainer.accumulate_grad_batches > 1:
             raise InputError("DP training takes one batch on one device: use devices=1.")
         if self._steps_per_round is not None:
@@ -106,6 +115,7 @@ class DPTraining(VictimModule):
         # In a list, or it would join the checkpoint as a submodule.
         self._per_image = [GradSampleModule(self.model)]
         self._per_image[0].disable_hooks()
+        self._watch = WeightWatch(self.model)
 
     def configure_optimizers(self) -> Any:
         from opacus.optimizers import DPOptimizer
@@ -129,7 +139,17 @@ class DPTraining(VictimModule):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         self._per_image[0].disable_hooks()
 
+    def optimizer_step(self, *args: Any, **options: Any) -> None:
+        assert self._watch is not None
+        if self.global_step:  # The first step begins from new weights.
+            self._watch.check()
+        super().optimizer_step(*args, **options)
+        self._watch.mark()
+        self._watch.seal()  # Any step may be the last.
+
     def on_fit_end(self) -> None:
+        assert self._watch is not None
+        confirm_weights(self)
         super().on_fit_end()
         self._per_image.pop().to_standard_module()
         for parameter in self.model.parameters():
@@ -138,8 +158,14 @@ class DPTraining(VictimModule):
             parameter.requires_grad_(True)
         for layer in self._in_place:
             layer.inplace = True  # type: ignore[assignment]
-        if self.current_epoch >= self._default_epochs:
+        if self._watch.changed:
+            message = f"The backdoor may remain. {CHANGED_FROM_OUTSIDE}."
+            warnings.warn(message, BackdoorMayRemainWarning, stacklevel=2)
+        elif self.current_epoch >= self._default_epochs:
             self._outcome = "completed"
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"rounds": self._default_epochs}
 
 
 def _forget(layer: nn.Module) -> None:

@@ -56,18 +56,18 @@ class NAD(Baseline):
         require_positive(teacher_rounds=teacher_rounds)
         require_not_negative(beta=beta or 0)
         super().__init__(model, **options)
-        self._teacher_rounds, self._beta, self._given_layers = teacher_rounds, beta, layers
+        self._teacher_rounds, self._beta, self._layers = teacher_rounds, beta, layers
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
         plain, probe = eager_classifier_of(self), self._fit.probe()
-        self._layers = self._given_layers or stage_ends(plain, probe)[-_STAGES:]
-        check_feature_maps(plain, probe, self._layers)
-        by_depth = [_FIRST_BETA] + [_LATER_BETA] * (len(self._layers) - 1)
+        self._compared = self._layers or stage_ends(plain, probe)[-_STAGES:]
+        check_feature_maps(plain, probe, self._compared)
+        by_depth = [_FIRST_BETA] + [_LATER_BETA] * (len(self._compared) - 1)
         self._betas = by_depth if self._beta is None else [self._beta] * len(by_depth)
         self._teacher: Classifier | None = None
         # With hooks in place, tuning leaves the layers as they are.
-        with outputs_of(plain.network, self._layers):
+        with outputs_of(plain.network, self._compared):
             self._learner = Learner(plain, probe, self._tuned)
 
     def on_fit_end(self) -> None:
@@ -96,8 +96,8 @@ class NAD(Baseline):
     def _update(self, problem: Problem) -> Tensor:
         teacher = self._teacher = self._teacher or self._load_teacher()
         with (
-            outputs_of(self._learner.network, self._layers) as own,
-            outputs_of(teacher.network, self._layers) as taught,
+            outputs_of(self._learner.network, self._compared) as own,
+            outputs_of(teacher.network, self._compared) as taught,
         ):
 
             def distilling(logits: Tensor, labels: Tensor, pixels: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class NAD(Baseline):
                     teacher(pixels)
                 return F.cross_entropy(logits, labels) + sum(
                     beta * F.mse_loss(attention(own[name]), attention(taught[name]))
-                    for name, beta in zip(self._layers, self._betas, strict=True)
+                    for name, beta in zip(self._compared, self._betas, strict=True)
                 )
 
             batch = self._batch(problem)
@@ -130,7 +130,7 @@ class NAD(Baseline):
     def _load_teacher(self) -> Classifier:
         teacher = self._copy()
         teacher.network.load_state_dict(self._progress.method["teacher"])
-        with outputs_of(teacher.network, self._layers):
+        with outputs_of(teacher.network, self._compared):
             return tune(teacher, self._fit.probe()) if self._tuned else teacher
 
 

@@ -12,6 +12,8 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import write_text
+from ibau_lightning.modules.base import ClassifierModule, attack_note_of, confirm_weights
+from ibau_lightning.training.attack_record import ATTACKS_KEY
 from ibau_lightning.weights.loading import save_weights
 
 PREDICTIONS_FORMAT = 1
@@ -36,8 +38,13 @@ class ExportWeights(Callback):
             )
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        note = None
+        if isinstance(pl_module, ClassifierModule):
+            confirm_weights(pl_module)
+            note = attack_note_of(pl_module)
         if trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False):
-            save_weights(pl_module.get_submodule("model"), self._path)
+            notes = {ATTACKS_KEY: note} if note else None
+            save_weights(pl_module.get_submodule("model"), self._path, notes)
             rank_zero_info(f"Saved the weights as {self._path}")
 
 

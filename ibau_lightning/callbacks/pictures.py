@@ -1,19 +1,33 @@
 """Shows δ and triggered images in TensorBoard."""
 
+from itertools import islice
+
+import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn import functional as F
 
 from ibau_lightning.callbacks.scores import poisoned_data
+from ibau_lightning.minimax.problem import UNTARGETED
+from ibau_lightning.modules.defence import DefenceModule, predicted_under
+from ibau_lightning.modules.ibau import IBAUModule, bank_of
 
 _EXAMPLES = 8
 _SHOWN_HEIGHT = 96
+_MOST_TILES, _TILES_ACROSS = 48, 6
+_CAPTION_HEIGHT = 18
 
 
 class TriggerPictures(Callback):
-    """Logs δ after each round and, with a `PoisonedDataModule`, clean and triggered examples."""
+    """Logs images to TensorBoard.
+
+    After each round, `delta` shows the best additive δ of each target class under that class's
+    number, the most suspicious first. With a `PoisonedDataModule`, `triggered_images` shows clean
+    and triggered examples.
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = poisoned_data(trainer)
@@ -25,9 +39,29 @@ class TriggerPictures(Callback):
             )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        delta = getattr(pl_module, "delta", None)
-        if delta is not None:
-            _show(trainer, "delta", visible(delta))
+        if trainer.is_global_zero and (tiles := captioned_deltas(pl_module)):
+            from torchvision.utils import make_grid  # Slow to import.
+
+            sheet = [_captioned(visible(delta), caption) for caption, delta in tiles.items()]
+            _show(trainer, "delta", make_grid(sheet, _TILES_ACROSS, padding=4, pad_value=1))
+
+
+def captioned_deltas(module: LightningModule) -> dict[str, Tensor]:
+    """Returns the module's δ to show, by their captions."""
+    bank = bank_of(module) if isinstance(module, IBAUModule) else None
+    tiles: dict[str, Tensor] = {}
+    if bank is not None:
+        bank = bank.take(bank.are("additive"))
+        bank = bank.take(bank.weights.argsort(descending=True, stable=True))
+        for target, delta in zip(bank.targets.tolist(), bank.deltas, strict=True):
+            tiles.setdefault("any class" if target == UNTARGETED else f"class {target}", delta)
+    elif (delta := getattr(module, "delta", None)) is not None:
+        caption = "delta"
+        if isinstance(module, DefenceModule):  # Its ascent had no target, so look where it leads.
+            counts = predicted_under(module, delta).bincount()
+            caption = f"class {int(counts.argmax())}: {float(counts.max() / counts.sum()):.0%}"
+        tiles[caption] = delta
+    return dict(islice(tiles.items(), _MOST_TILES))
 
 
 def visible(delta: Tensor) -> Tensor:
@@ -40,6 +74,14 @@ def displayable(image: Tensor) -> Tensor:
     image = image[:3] if len(image) >= 3 else image[:1].expand(3, -1, -1)
     zoom = max(1, _SHOWN_HEIGHT // image.shape[1])
     return F.interpolate(image[None].float().cpu(), scale_factor=zoom)[0].clamp(0, 1)
+
+
+def _captioned(image: Tensor, caption: str) -> Tensor:
+    image = displayable(image)
+    image = F.pad(image, (0, max(0, _SHOWN_HEIGHT - image.shape[2])), value=1)
+    strip = Image.new("RGB", (image.shape[2], _CAPTION_HEIGHT), "white")
+    ImageDraw.Draw(strip).text((2, 1), caption, fill="black", font_size=13)
+    return torch.cat([torch.from_numpy(np.array(strip)).permute(2, 0, 1) / 255, image], 1)
 
 
 def _show(trainer: Trainer, tag: str, image: Tensor) -> None:

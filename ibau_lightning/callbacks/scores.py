@@ -16,10 +16,18 @@ from ibau_lightning.data.batches import check_labels, pixel_batches
 from ibau_lightning.data.images import DatasetImages, Images
 from ibau_lightning.errors import InputError
 from ibau_lightning.models.classifier import Classifier, evaluating
-from ibau_lightning.modules.base import ClassifierModule, eager_classifier_of
+from ibau_lightning.modules.base import (
+    ClassifierModule,
+    attack_note_of,
+    confirm_weights,
+    eager_classifier_of,
+)
 from ibau_lightning.modules.datamodule import PoisonedDataModule
+from ibau_lightning.modules.defence import DefenceModule
 from ibau_lightning.ranks import follow
 from ibau_lightning.scoring import score
+from ibau_lightning.training.attack_record import warn_of_other_attacks
+from ibau_lightning.training.logs import log_values
 from ibau_lightning.tuned.tuning import tune
 
 _BATCH_SIZE = 50
@@ -72,6 +80,7 @@ class BackdoorMetrics(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.history:  # Resumed.
             return
+        self._check_attacks(trainer, pl_module)
         scores = self._record(trainer, pl_module)
         if getattr(pl_module, "trains_on_clean_data", False) and scores.get("asr", 1) < 0.2:
             warnings.warn(
@@ -81,6 +90,8 @@ class BackdoorMetrics(Callback):
             )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, DefenceModule):
+            confirm_weights(pl_module)
         self._record(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -92,6 +103,7 @@ class BackdoorMetrics(Callback):
             self.on_test_epoch_end(trainer, pl_module)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._check_attacks(trainer, pl_module)
         pl_module.log_dict(self._measure(trainer, pl_module), sync_dist=True)
 
     def state_dict(self) -> dict[str, Any]:
@@ -103,9 +115,7 @@ class BackdoorMetrics(Callback):
     def _record(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, float]:
         scores = self._measure(trainer, pl_module)
         self.history.append({"step": trainer.global_step, **scores})
-        # Straight to the loggers, which `log` would not reach before the first step.
-        for logger in trainer.loggers:
-            logger.log_metrics(scores, step=trainer.global_step)
+        log_values(trainer, scores, this_step=True)
         for name, value in scores.items():
             pl_module.log(
                 name, value, prog_bar=name in _IN_PROGRESS_BAR, logger=False, sync_dist=True
@@ -113,11 +123,18 @@ class BackdoorMetrics(Callback):
         return scores
 
     def _measure(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, float]:
+        return measure(pl_module, *self._scored(trainer), trainer.global_rank, trainer.world_size)
+
+    def _check_attacks(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, ClassifierModule) and (note := attack_note_of(pl_module)):
+            images, attacks = self._scored(trainer)
+            warn_of_other_attacks(note, attacks, images.load(torch.arange(1)).shape[1:])
+
+    def _scored(self, trainer: Trainer) -> tuple[Images, Sequence[Attack]]:
         data = poisoned_data(trainer)
         images = self._images or (data and data.scoring_set)
         assert images
-        attacks: Sequence[Attack] = self._attacks or (data.attacks if data else [])
-        return measure(pl_module, images, attacks, trainer.global_rank, trainer.world_size)
+        return images, self._attacks or (data.attacks if data else [])
 
 
 def poisoned_data(trainer: Trainer) -> PoisonedDataModule | None:

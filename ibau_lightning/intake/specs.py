@@ -10,6 +10,8 @@ from jsonargparse import ArgumentError, ArgumentParser
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.intake.parser_errors import explain, is_from_parser, require_no_blanks
+from ibau_lightning.modules.ibau import IBAUModule
+from ibau_lightning.recipes.configs import with_recipe
 
 Built = TypeVar("Built")
 
@@ -30,6 +32,8 @@ class Spec(Generic[Built]):
     ) -> None:
         self.kind, self._parser = kind, ArgumentParser(exit_on_error=False)
         self._parser.add_class_arguments(kind, skip=set(skip), instantiate=False, sub_configs=False)
+        if issubclass(kind, IBAUModule):
+            arguments = with_recipe(arguments)
         try:
             self._parsed = self._parser.parse_object(copy.deepcopy(dict(arguments)))
         except ArgumentError as error:

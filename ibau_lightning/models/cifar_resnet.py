@@ -51,6 +51,8 @@ class CifarResNet(nn.Module):
         super().__init__()
         if depth < 8 or depth % 6 != 2:
             raise InputError(f"depth={depth} is not allowed: give 6n + 2, such as 20, 32 or 56.")
+        self.init_args = {"depth": depth, "head": head}
+        self.init_args |= {"num_classes": num_classes, "in_channels": in_channels}
         channels = _WIDTHS[0]
         self.conv1 = nn.Conv2d(in_channels, channels, 3, padding=1, bias=False)
         self.bn1 = nn.BatchNorm2d(channels)

@@ -32,6 +32,7 @@ class _PreActResNet(nn.Module):
         self, widths: Sequence[int], depth: int, num_classes: int, in_channels: int
     ) -> None:
         super().__init__()
+        self.init_args = {"num_classes": num_classes, "in_channels": in_channels}
         self.conv1 = nn.Conv2d(in_channels, widths[0], 3, padding=1, bias=False)
         self.stages = [f"layer{index + 1}" for index in range(len(widths))]
         channels = widths[0]

@@ -36,6 +36,8 @@ class SmallVGG(nn.Module):
             raise InputError(
                 f"image_size={image_size} cannot be halved three times: use 8 or more."
             )
+        self.init_args = {"num_classes": num_classes, "in_channels": in_channels}
+        self.init_args |= {"image_size": image_size, "dropout": dropout}
         layers: list[nn.Module] = []
         for width, rate in ((32, 0.3), (64, 0.4), (128, 0.4)):
             for channels in (in_channels, width):

@@ -49,6 +49,8 @@ class WideResNet(nn.Module):
         require_positive(widening=widening)
         if depth < 10 or depth % 6 != 4:
             raise InputError(f"depth={depth} is not allowed: give 6n + 4, such as 16, 28 or 40.")
+        self.init_args = {"depth": depth, "widening": widening}
+        self.init_args |= {"num_classes": num_classes, "in_channels": in_channels}
         width, blocks = _STEM_WIDTH * widening, (depth - 4) // 6
         self.conv1 = nn.Conv2d(in_channels, _STEM_WIDTH, 3, padding=1, bias=False)
         self.block1 = _stage(_STEM_WIDTH, width, 1, blocks)

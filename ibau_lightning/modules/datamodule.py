@@ -94,6 +94,29 @@ class PoisonedDataModule(LightningDataModule):
         self._workshop: Workshop | None = None
         self._unsplit_train: Images | None = None
         self._poisoned: Images | None = None
+        self._attack_name = attack if isinstance(attack, str) else None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that bear on a result, as plain values."""
+        sets = {"dataset": self._dataset, "test_dataset": self._test_dataset}
+        triggers = "+".join(type(attack.trigger).__name__ for attack in self.attacks)
+        targets = [attack.target for attack in self.attacks]
+        return {
+            **{
+                name: type(source).__name__
+                if isinstance(source, Dataset)
+                else source and str(source)
+                for name, source in sets.items()
+            },
+            "attack": self._attack_name or triggers or None,
+            "target": targets[0] if len(targets) == 1 else targets or None,
+            "poison_ratio": self._poison_ratio,
+            "defender_size": self._defender_size,
+            "scoring_size": self._scoring_size,
+            "batch_size": self._batch_size,
+            "seed": self._seed,
+        }
 
     def prepare_data(self) -> None:
         for source, train in ((self._dataset, True), (self._test_dataset, False)):

@@ -20,6 +20,7 @@ from ibau_lightning.errors import (
     require_fraction,
     require_positive,
 )
+from ibau_lightning.minimax.problem import perturbed
 from ibau_lightning.models.classifier import evaluating, uncompiled
 from ibau_lightning.models.gradient_flow import differentiable
 from ibau_lightning.models.modes import set_eval_mode
@@ -27,16 +28,19 @@ from ibau_lightning.modules.base import (
     ClassifierModule,
     OptimizerFactory,
     SchedulerFactory,
+    confirm_weights,
     eager_classifier_of,
 )
 from ibau_lightning.ranks import across_ranks, align_weights, in_lockstep
 from ibau_lightning.training.context import PROBE_IMAGES, FitContext, Weights, snapshot
-from ibau_lightning.training.ending import outcome_of, shortfall
+from ibau_lightning.training.ending import check_final_accuracy, outcome_of, shortfall
+from ibau_lightning.training.logs import log_values
 from ibau_lightning.training.progress import PROGRESS_KEY, Outcome, Progress, Schedule
 from ibau_lightning.training.pruning import pruned_weights
 from ibau_lightning.training.resuming import require_same_suspect
 from ibau_lightning.training.start import check_inputs, fastest, hold_out
-from ibau_lightning.training.support import check_precision
+from ibau_lightning.training.support import check_precision, refuse_weight_averaging
+from ibau_lightning.training.watch import WeightWatch
 from ibau_lightning.tuned.precision import retype, widen
 
 
@@ -89,7 +93,6 @@ class DefenceModule(ClassifierModule):
         self.automatic_optimization = False
         self._schedule = Schedule(rounds, steps_per_round)
         self._max_accuracy_drop, self._tuned = max_accuracy_drop, tuned
-        self._weights_file = weights
         self._progress = Progress()
         self._setup: _Setup | None = None
         self._context: FitContext | None = None
@@ -118,6 +121,7 @@ class DefenceModule(ClassifierModule):
             return
         trainer = self.trainer
         check_precision(trainer)
+        refuse_weight_averaging(trainer)
         if self._compiler_ctx is not None:  # Compiled code has no second derivative.
             to_uncompiled(self)
         # Lightning has no public way to exchange a loader that was passed to `fit`.
@@ -138,6 +142,7 @@ class DefenceModule(ClassifierModule):
         return self._scheduled(optimizer, rounds * steps_per_round, self._full_rate_share)
 
     def on_fit_start(self) -> None:
+        super().on_fit_start()
         assert self._setup is not None
         pool = self._setup.pool
         # Eval mode is deliberate: BatchNorm must not learn from δ.
@@ -147,6 +152,9 @@ class DefenceModule(ClassifierModule):
             warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
         with in_lockstep(self.device):
             self._context = self._make_context(pool.to(self.device, self._trainable()[0].dtype))
+        self._watch = WeightWatch(self.model)
+        if self._schedule.is_over(self._progress):
+            self._watch.seal()
         # Lightning restores its count of epochs after this hook. Until then, the steps bound it.
         self._limit_epochs(0 if self._schedule.is_over(self._progress) else self._progress.step)
 
@@ -160,7 +168,9 @@ class DefenceModule(ClassifierModule):
         return None
 
     def training_step(self, batch: int, batch_idx: int) -> None:
-        fit = self._fit
+        fit, watch = self._fit, self._watch
+        assert watch is not None
+        watch.check()
         ends_round = (fit.progress.step + 1) % self._schedule.steps_per_round == 0
         # Only the network may run in lower precision, which its classifier sees to.
         no_autocast = torch.autocast(self.device.type, enabled=False)
@@ -170,16 +180,38 @@ class DefenceModule(ClassifierModule):
             fit.progress.step += 1
             if ends_round:
                 align_weights(fit.parameters)
+                fit.progress.changed_from_outside |= bool(watch.changed)
                 fit.check_round(self._mean_weights() if fit.remaining else {})
             self._after_step()
+        watch.mark()
+        if self._schedule.is_over(fit.progress):
+            self._seal()
         self.trainer.should_stop |= fit.progress.stopped_by_guard
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        confirm_weights(self)
+
+    def on_train_epoch_end(self) -> None:
+        confirm_weights(self)
+        trainer: Any = self.trainer
+        # Without a validation loader, a callback that monitors `val_acc` gets the guard's images.
+        monitored = any(getattr(each, "monitor", None) == "val_acc" for each in trainer.callbacks)
+        if monitored and not sum(trainer.num_val_batches):
+            accuracy = self._fit.guard.accuracy(self._fit.held_out_logits())
+            self.log("val_acc", accuracy, logger=False, sync_dist=True)
+
     def on_train_end(self) -> None:
-        if not self._fit.between_rounds:
-            self._fit.check_round({})
+        assert self._watch is not None
+        if not self._watch.is_sealed:  # The Trainer has cut the run short.
+            self._watch.check()
+            self._progress.changed_from_outside |= bool(self._watch.changed)
+            if not self._fit.between_rounds:
+                self._fit.check_round({})
+            self._seal()
 
     def on_fit_end(self) -> None:
         assert self._setup is not None
+        confirm_weights(self)
         self.model.zero_grad()
         retype(self.model, self._setup.narrow_dtypes)
         self._setup = self._context = None
@@ -232,8 +264,11 @@ class DefenceModule(ClassifierModule):
             take_step=self._step_optimizer,
             pruned=pruned_weights(plain.network, weights),
             skipped=torch.tensor(progress.skipped_steps, device=self.device),
-            log=self._log_round_mean,
+            log=self._log,
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | self._schedule._asdict()
 
     def _fixed_settings(self) -> dict[str, Any]:
         return super()._fixed_settings() | {"steps_per_round": self._schedule.steps_per_round}
@@ -264,6 +299,28 @@ class DefenceModule(ClassifierModule):
         optimizer.step()
         scheduler.step()
 
-    def _log_round_mean(self, values: dict[str, Tensor]) -> None:
-        """Means over the round, so that no step waits for the device. All ranks hold the same."""
-        self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+    def _seal(self) -> None:
+        """Takes the present weights as the defence's result."""
+        assert self._watch is not None
+        self._watch.seal()
+        check_final_accuracy(self._fit)
+
+    def _log(self, values: dict[str, Tensor]) -> None:
+        """Callbacks can monitor each value's mean over the round. All ranks hold the same."""
+        self.log_dict(
+            values, on_step=False, on_epoch=True, logger=False, batch_size=1, sync_dist=True
+        )
+        log_values(self.trainer, values)
+
+
+def held_out_accuracy(module: DefenceModule) -> list[float]:
+    """Returns the accuracy on the guard's images before and after the last fit, if it has ended."""
+    return module._progress.held_out_accuracy
+
+
+def predicted_under(module: DefenceModule, delta: Tensor) -> Tensor:
+    """During a fit, returns this rank's predictions for some clean images with `delta` added."""
+    fit = module._fit
+    pixels = perturbed(fit.guard.images.pixels(slice(4 * PROBE_IMAGES)), delta)
+    with torch.no_grad(), evaluating(fit.model):
+        return torch.cat([fit.plain(part).argmax(1) for part in pixels.split(PROBE_IMAGES)])

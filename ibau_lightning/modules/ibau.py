@@ -23,7 +23,6 @@ from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.ranks import in_lockstep
 from ibau_lightning.recipes import RecipeName, recipe_named
 from ibau_lightning.training.context import Weights
-from ibau_lightning.training.describing import describe
 from ibau_lightning.training.minimax_step import MinimaxStep
 from ibau_lightning.training.progress import SETTINGS_KEY
 from ibau_lightning.training.step import Parts, Step
@@ -145,21 +144,14 @@ class IBAUModule(DefenceModule):
         """A soft estimate, on held-out clean images, of the accuracy lost so far."""
         return self._progress.accuracy_spent
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments with the recipe's choices filled in, as plain values in a config's form."""
-        chosen = {"recipe": self.recipe, "effort": self.effort, "screen": self.screen}
-        chosen |= {"accuracy_budget": self.accuracy_budget, **self._schedule._asdict()}
-        chosen |= {**self._parts._asdict(), "optimizer": self._make_optimizer}
-        chosen |= {"scheduler": self._make_scheduler, "max_accuracy_drop": self._max_accuracy_drop}
-        return describe(chosen | {"tuned": self._tuned})
-
     def configure_callbacks(self) -> Sequence[Callback]:
         clock = [TimeLeft(self._images_left, self._seconds_left)] if self._is_fitting else []
         return [*super().configure_callbacks(), *clock]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        upgrade_ibau_checkpoint(checkpoint, self._families, needs_bank(self._parts))
+        upgrade_ibau_checkpoint(
+            checkpoint, self._families, needs_bank(self._parts), self._is_fitting
+        )
         effort = checkpoint.get(SETTINGS_KEY, {}).get("effort", self.effort)
         if effort != self.effort and self._is_fitting and self.recipe == "default":
             warnings.warn(f"The resumed run goes on as effort={effort!r}.", stacklevel=2)
@@ -218,6 +210,11 @@ class IBAUModule(DefenceModule):
     @property
     def _families(self) -> Sequence[Any]:
         return as_bank_search(self._parts.search).families
+
+    def _arguments(self) -> dict[str, Any]:
+        chosen = {"recipe": self.recipe, "effort": self.effort, "screen": self.screen}
+        chosen |= {"accuracy_budget": self.accuracy_budget} | super()._arguments()
+        return {k: v for k, v in chosen.items() if k != "trusted"} | self._parts._asdict()
 
     def _fixed_settings(self) -> dict[str, Any]:
         # The bank refers to its spaces by their places in this list.

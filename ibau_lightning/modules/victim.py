@@ -19,8 +19,11 @@ from ibau_lightning.modules.base import (
     SchedulerFactory,
     classifier_of,
 )
+from ibau_lightning.modules.datamodule import PoisonedDataModule
 from ibau_lightning.optim.muon import ConvMuon
 from ibau_lightning.ranks import average_batch_norm, in_lockstep
+from ibau_lightning.training.attack_record import record_attacks
+from ibau_lightning.training.logs import log_values
 from ibau_lightning.tuned.tuning import tune_for_training
 
 _QUICK_EPOCHS = 4
@@ -72,6 +75,13 @@ class VictimModule(ClassifierModule):
         return self._scheduled(optimizer, self._planned_steps(), hold=0)
 
     def on_fit_start(self) -> None:
+        super().on_fit_start()
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, PoisonedDataModule):
+            shape = data.scoring_set[0][0].shape
+            self._attack_note = record_attacks(data.attacks, shape, self._attack_note)
+        else:  # The images may hold any attack.
+            self._attack_note = None
         self.model.train()
         for layer in self.model.modules():
             if self._fixed_statistics and isinstance(layer, _BatchNorm):
@@ -99,7 +109,8 @@ class VictimModule(ClassifierModule):
         if self._loader_normalises and self._normalisation:
             pixels = self._normalisation.undo(pixels)
         loss = F.cross_entropy(self._classifier(pixels.to(self.dtype)), labels)
-        self.log("train_loss", loss, prog_bar=True)
+        self.log("train_loss", loss, prog_bar=True, logger=False)
+        log_values(self.trainer, {"train_loss": loss})
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:

@@ -13,7 +13,8 @@ from torch import Tensor
 CHECKPOINT_FORMAT = 4
 # The keys that we add to a Lightning checkpoint, and the key of `Progress` in its `state_dict`.
 FORMAT_KEY = "ibau_format_version"
-SETTINGS_KEY = "ibau_settings"
+SETTINGS_KEY = "ibau_settings"  # What a resumed run may not change.
+ARGUMENTS_KEY = "ibau_arguments"  # What `load_from_checkpoint` builds the module from.
 PROGRESS_KEY = "_extra_state"
 
 Outcome = Literal["completed", "incomplete", "stopped_by_guard", "no_trigger_found"]
@@ -30,6 +31,8 @@ class Progress:
         skipped_steps: The steps whose gradient was not finite.
         stopped_by_guard: Whether accuracy collapsed, and the last good weights were restored.
         no_trigger_found: Whether a defence that first detects found nothing to unlearn.
+        changed_from_outside: Whether something other than the defence changed the weights mid-run.
+        held_out_accuracy: Before the first step and after the last; empty until the fit ends.
         accuracy_spent: The latest estimate of the accuracy lost.
         data_sha256: The hash of the clean images.
         original: The network's parameters and buffers before the first step.
@@ -44,6 +47,8 @@ class Progress:
     skipped_steps: int = 0
     stopped_by_guard: bool = False
     no_trigger_found: bool = False
+    changed_from_outside: bool = False
+    held_out_accuracy: list[float] = field(default_factory=list)
     accuracy_spent: float = 0.0
     data_sha256: str = ""
     original: dict[str, Tensor] = field(default_factory=dict)

@@ -1,9 +1,12 @@
 """Adapts to how `fit` is called, and refuses by name the Trainer settings that cannot work."""
 
+import signal
 from contextlib import ExitStack
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.tuned.precision import with_gradients
@@ -31,6 +34,29 @@ class GradientsOn(Callback):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self._lifted.close()
+
+
+class SigtermExitCode(Callback):
+    """Makes SIGTERM end the process with code 143, as in a shell. Lightning's own code is 0."""
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        if isinstance(exception, SIGTERMException) and not exception.code:
+            exception.code = 128 + signal.SIGTERM
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.received_sigterm:  # It came after Lightning last looked, and would be lost.
+            raise SIGTERMException
+
+
+def refuse_weight_averaging(trainer: Trainer) -> None:
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+            raise InputError(
+                f"{type(callback).__name__} would replace the cleaned weights with an average that "
+                "includes backdoored ones, in the model and in checkpoints: remove the callback."
+            )
 
 
 def check_strategy(trainer: Trainer) -> None:

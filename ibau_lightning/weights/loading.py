@@ -74,12 +74,14 @@ def fill(
     return model
 
 
-def save_weights(model: nn.Module, path: Path) -> None:
+def save_weights(model: nn.Module, path: Path, notes: Mapping[str, str] | None = None) -> None:
     """Write a plain state dict, which loads into the model's class without this library."""
     state = uncompiled(model).state_dict()
     for key, value in state.items():
         if isinstance(value, Tensor):
             state[key] = value.cpu()
+    if notes:  # As attributes, like PyTorch's own `_metadata`, so that the keys stay the model's.
+        vars(state).update(notes)
     write_state(state, path)
 
 

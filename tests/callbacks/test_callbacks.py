@@ -60,12 +60,15 @@ def test_tensorboard_and_the_progress_bar_show_the_run(victim, digits):
     runner = trainer(logger=logger, callbacks=[BackdoorMetrics(), TriggerPictures()])
     runner.fit(short_defence(victim), digits)
     events = EventAccumulator(logger.log_dir).Reload()
-    for name in ("acc", "asr", "asr_paper", "ra"):
+    for name in ("accuracy/acc", "attack/asr", "attack/asr_paper", "attack/ra"):
         assert [event.step for event in events.Scalars(name)] == [0, 2, 4]
-    for name in ("inner_loss", "outer_loss", "delta_norm", "direct_norm", "indirect_norm"):
-        assert len(events.Scalars(name)) == 2
+    norms = ["norms/delta_norm", "norms/direct_norm", "norms/indirect_norm"]
+    for name in ("losses/inner_loss", "losses/outer_loss", *norms):
+        assert [event.step for event in events.Scalars(name)] == [2, 4]
     assert set(events.Tags()["images"]) == {"delta", "triggered_images"}
-    assert runner.progress_bar_metrics["asr"] == pytest.approx(events.Scalars("asr")[-1].value)
+    assert runner.progress_bar_metrics["asr"] == pytest.approx(
+        events.Scalars("attack/asr")[-1].value
+    )
 
 
 def test_checkpoints_and_early_stopping_can_monitor_the_scores(victim, digits):

@@ -131,11 +131,8 @@ def test_a_checkpoint_cannot_name_classes_to_import(files, capsys):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_yaml_from_windows_with_a_rate_like_1e_3(encoding, capsys):
-    text = (
-        (CONFIGS / "ibau_released.yaml")
-        .read_text(encoding="utf-8")
-        .replace("lr: 0.001", "lr: 1e-3")
-    )
+    text = (CONFIGS / "ibau_released.yaml").read_text(encoding="utf-8")
+    text = text.replace("recipe: released", "optimizer: {init_args: {lr: 1e-3}}")
     Path("é.yaml").write_bytes(f"# é\n{text}".replace("\n", "\r\n").encode(encoding))
     with pytest.raises(SystemExit, match="0"):
         main(["fit", "--config=é.yaml", "--print_config"])
@@ -209,7 +206,10 @@ def search_with(arguments):
         ([*CLEAN, "--target=x"], "target=x is not allowed: give a whole number or 'next' or null."),
         ([*FIT, "--model.indirect.solver.iterations=x"], "model.indirect.solver.iterations=x is"),
         ([*FIT, "--model.optimizer.lr=fast"], "model.optimizer.lr=fast is not allowed: give a num"),
-        ([*FIT, "--model.rounds=null"], "model.rounds has no value: give a whole number."),
+        (
+            [*FIT, "--model.search.steps=null"],
+            "model.search.steps has no value: give a whole number.",
+        ),
         (["bench", "--config=plan.yaml", "--out=o"], "defenses.ibau: max_accuracy_drop=3% is not"),
     ],
 )
