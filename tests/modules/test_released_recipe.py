@@ -23,6 +23,7 @@ def recipe():
     """The config's own settings, with fewer and smaller batches."""
     settings = yaml.safe_load(CONFIG.read_text())["model"]["init_args"]
     del settings["model"], settings["weights"]
+    settings = IBAUModule(nn.Linear(1, 1), **settings).settings
     assert settings["steps_per_round"] == settings["search"]["init_args"]["steps"]
     settings["steps_per_round"] = BATCHES
     settings["search"]["init_args"] |= {"steps": BATCHES, "batch_size": BATCH_SIZE}
