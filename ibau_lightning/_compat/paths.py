@@ -11,6 +11,8 @@ from typing import Any
 _NOW_AT = {
     "bench.former": "_compat.bench_cells",
     "data.datamodule": "modules.datamodule",
+    "evidence.aftermath": "evidence.nearby",
+    "evidence.contest": "evidence.inversion",
     "minimax.multistart": "unlearning.bank",
     "minimax.whitening": "optim.whitening",
     "models.kernels": "tuned.kernels",
@@ -35,6 +37,7 @@ _NOW_AT = {
     "modules.sync_batch_norm": "training.sync_batch_norm",
     "modules.timing": "training.timing",
     "moved": "_compat.paths",
+    "optim.stepwise": "optim.batched",
     "search.broad": "unlearning.per_class",
     "search.clutter": "unlearning.augmentation",
     "search.search": "unlearning.bank",

@@ -207,8 +207,8 @@ def search_with(arguments):
         ([*FIT, "--model.indirect.solver.iterations=x"], "model.indirect.solver.iterations=x is"),
         ([*FIT, "--model.optimizer.lr=fast"], "model.optimizer.lr=fast is not allowed: give a num"),
         (
-            [*FIT, "--model.search.steps=null"],
-            "model.search.steps has no value: give a whole number.",
+            [*FIT, "--model.accuracy_budget=null"],
+            "model.accuracy_budget has no value: give a number",
         ),
         (["bench", "--config=plan.yaml", "--out=o"], "defenses.ibau: max_accuracy_drop=3% is not"),
     ],
