@@ -11,8 +11,8 @@ from torchmetrics import Metric
 from ibau_lightning.attacks import Attack
 from ibau_lightning.errors import InputError
 from ibau_lightning.metrics import AttackSuccessRate, CleanAccuracy, RobustAccuracy
+from ibau_lightning.models.backends import full_float32
 from ibau_lightning.ranks import Network
-from ibau_lightning.tuned.backends import full_float32
 
 
 @torch.no_grad()

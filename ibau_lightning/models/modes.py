@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from ibau_lightning.tuned.backends import differentiable_recurrence, full_float32
+from ibau_lightning.models.backends import differentiable_recurrence, full_float32
 
 
 class _Snapshot:

@@ -16,10 +16,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ibau_lightning.errors import require_fraction, require_positive
+from ibau_lightning.models.backends import full_float32
 from ibau_lightning.optim.batched import BatchedAdam, BatchedKFAC
 from ibau_lightning.optim.kronecker import estimate_factors, input_samples, output_samples
 from ibau_lightning.ranks import world_size
-from ibau_lightning.tuned.backends import full_float32
 
 # Gradients are heavy-tailed, so their moment is known less well than the inputs'.
 _OUTPUT_DAMPING = 3.0

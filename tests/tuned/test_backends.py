@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from ibau_lightning.minimax import GradientAscent
+from ibau_lightning.models.backends import full_float32
 from ibau_lightning.models.classifier import evaluating
 from ibau_lightning.scoring import score
-from ibau_lightning.tuned.backends import full_float32
 from tests.helpers import TinyNet, loader, short_defence, trainer
 
 OLDER = ["cudnn.allow_tf32", "cuda.matmul.allow_tf32"]
