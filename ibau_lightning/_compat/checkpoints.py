@@ -1,6 +1,7 @@
 """Brings a checkpoint of an earlier format up to the schema in `training/progress.py`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +20,13 @@ _PER_CLASS_SPACES_IN_FORMAT_3 = 3
 def upgrade_progress(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Gives the fields that every defence has the names of format 4."""
     return {_RENAMED_IN_FORMAT_4.get(name, name): value for name, value in stored.items()}
+
+
+def former_detector_optimizer(checkpoint: Mapping[str, Any]) -> partial | None:
+    """Returns the detectors' former default optimizer, if the checkpoint's run began with it."""
+    states = checkpoint.get("optimizer_states") or []
+    began_with_adam = any("betas" in state["param_groups"][0] for state in states)
+    return partial(torch.optim.Adam, lr=0.001) if began_with_adam else None
 
 
 def upgrade_ibau_checkpoint(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ibau_lightning._compat.checkpoints import former_detector_optimizer
 from ibau_lightning.baselines.base import Baseline
 from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.minimax.problem import Problem
@@ -15,7 +16,6 @@ from ibau_lightning.tuned.kernels import frozen
 
 # Makes the MAD of normal data its standard deviation.
 _CONSISTENCY = 1.4826
-_FORMER_OPTIMIZER = partial(torch.optim.Adam, lr=0.001)
 
 
 class Reversed(NamedTuple):
@@ -67,11 +67,8 @@ class Detector(Baseline):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        # A run that an earlier release began with its default optimizer must go on with it.
-        states = (self._resumed_from or {}).get("optimizer_states") or []
-        began_with_adam = any("betas" in state["param_groups"][0] for state in states)
-        if began_with_adam and self._make_optimizer is Detector._usual_optimizer:
-            self._make_optimizer = _FORMER_OPTIMIZER
+        if self._resumed_from is not None and self._make_optimizer is Detector._usual_optimizer:
+            self._make_optimizer = former_detector_optimizer(checkpoint) or self._make_optimizer
 
     @abstractmethod
     def _reverse(self, problem: Problem) -> Reversed: ...

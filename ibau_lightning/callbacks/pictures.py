@@ -17,8 +17,8 @@ from ibau_lightning.modules.ibau import IBAUModule, bank_of
 
 _EXAMPLES = 8
 _SHOWN_HEIGHT = 96
-_MOST_TILES, _TILES_ACROSS = 48, 6
-_CAPTION_HEIGHT = 18
+_MOST_TILES, _TILES_ACROSS = 48, 4  # With more across, TensorBoard's thumbnail blurs the captions.
+_CAPTION_HEIGHT = 20
 
 
 class TriggerPictures(Callback):
@@ -80,7 +80,7 @@ def _captioned(image: Tensor, caption: str) -> Tensor:
     image = displayable(image)
     image = F.pad(image, (0, max(0, _SHOWN_HEIGHT - image.shape[2])), value=1)
     strip = Image.new("RGB", (image.shape[2], _CAPTION_HEIGHT), "white")
-    ImageDraw.Draw(strip).text((2, 1), caption, fill="black", font_size=13)
+    ImageDraw.Draw(strip).text((2, 1), caption, fill="black", font_size=15)
     return torch.cat([torch.from_numpy(np.array(strip)).permute(2, 0, 1) / 255, image], 1)
 
 

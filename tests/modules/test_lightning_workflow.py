@@ -92,7 +92,7 @@ def test_each_delta_is_shown_with_its_target_class(victim, digits):
     captions = [*captioned_deltas(module)]
     assert captions[0] == "class 8" and {f"class {index}" for index in range(10)} <= {*captions}
     (sheet,) = EventAccumulator(logger.log_dir).Reload().Images("delta")
-    assert sheet.width > 6 * 96 and sheet.height > 2 * 96
+    assert sheet.width > 4 * 96 and sheet.height > 3 * 96
 
 
 def saved(module, data, **limits):
