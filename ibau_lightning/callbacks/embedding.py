@@ -25,14 +25,14 @@ _MARKERS = {"clean": "o", "triggered": "x"}
 class FeatureEmbedding(Callback):
     """Draws a t-SNE of the last linear layer's inputs, before and after `fit`, as `tsne.png`.
 
-    The picture goes into the log folder and to TensorBoard, and the features to its projector.
+    The figure goes into the log folder and to TensorBoard, and the features to its projector.
     It needs a `PoisonedDataModule` with an attack.
 
     Args:
         images: Scoring images to show, each once clean and once triggered.
 
     Attributes:
-        figure: The picture of the last fit, on the first rank.
+        figure: The figure of the last fit, on the first rank.
     """
 
     def __init__(self, images: int = 500) -> None:

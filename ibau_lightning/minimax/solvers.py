@@ -65,7 +65,7 @@ class FixedPoint(Solver):
 class ConjugateGradient(Solver):
     """Conjugate gradient from zero, which stops at the first direction of negative curvature.
 
-    If that is the very first, the answer is b/damping, or zero without damping.
+    If that is the very first, the result is b/damping, or zero without damping.
 
     Args:
         iterations: Products with A.

@@ -11,8 +11,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
-from torch.utils.data import DistributedSampler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ibau_lightning.data.batches import (
     NoBatches,
@@ -45,7 +44,13 @@ from ibau_lightning.training.restoring import (
     stored_arguments,
 )
 from ibau_lightning.training.resuming import follow_new_schedule, require_same
-from ibau_lightning.training.support import GradientsOn, SigtermExitCode, check_strategy
+from ibau_lightning.training.schedules import warm_up_and_decay
+from ibau_lightning.training.support import (
+    GradientsOn,
+    SigtermExitCode,
+    check_strategy,
+    unpadded_length,
+)
 from ibau_lightning.training.sync_batch_norm import protect_batch_norm
 from ibau_lightning.training.watch import WeightWatch, warn_of_restored_weights
 from ibau_lightning.tuned.precision import thaw
@@ -273,14 +278,8 @@ class ClassifierModule(LightningModule):
         }
 
     def _scheduler(self, optimizer: Optimizer, total_steps: int, hold: float) -> LRScheduler:
-        """By default the rate warms up, holds for a share of the steps, and falls to zero."""
-        warm_up = min(20, max(1, total_steps // 18))
-
-        def share(step: int) -> float:
-            return max(0, min((step + 1) / warm_up, 1, (1 - step / total_steps) / (1 - hold)))
-
         make = self._make_scheduler
-        scheduler = make(optimizer) if make else LambdaLR(optimizer, share)
+        scheduler = make(optimizer) if make else warm_up_and_decay(optimizer, total_steps, hold)
         if isinstance(scheduler, ReduceLROnPlateau):
             raise InputError("ReduceLROnPlateau needs a metric: use a scheduler that counts steps.")
         return scheduler
@@ -291,7 +290,7 @@ class ClassifierModule(LightningModule):
 
     def _evaluate(self, name: str, batch: Any, batch_idx: int, loaders: Any, index: int) -> None:
         images, labels = unpack(batch)
-        real = _unpadded_length(CombinedLoader(loaders).flattened[index], batch_idx, len(labels))
+        real = unpadded_length(CombinedLoader(loaders).flattened[index], batch_idx, len(labels))
         with torch.inference_mode(False):
             while len(self._accuracies) <= index:
                 self._accuracies.append(CleanAccuracy().to(self.device))
@@ -341,12 +340,3 @@ def classifier_of(module: ClassifierModule) -> Classifier:
 def eager_classifier_of(module: ClassifierModule) -> Classifier:
     """The same outside `torch.compile`, which cannot be traced or differentiated twice."""
     return replace(classifier_of(module), network=uncompiled(module.model))
-
-
-def _unpadded_length(loader: Any, batch_idx: int, length: int) -> int:
-    """How much of this batch is real: DDP's sampler repeats images to even out the ranks."""
-    sampler = getattr(loader, "sampler", None)
-    if not isinstance(sampler, DistributedSampler) or not loader.batch_size:
-        return length
-    share = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    return max(0, min(length, share - batch_idx * loader.batch_size))

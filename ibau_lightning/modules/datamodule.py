@@ -29,7 +29,7 @@ class PoisonedDataModule(LightningDataModule):
     `test` and `predict` use the third, and the callbacks score on it.
 
     Args:
-        dataset: "cifar10", "gtsrb", "digits", an .npz file, a folder of pictures, or a Dataset.
+        dataset: "cifar10", "gtsrb", "digits", an .npz file, a folder of images, or a Dataset.
             Images are bytes, or floats in [0, 1].
         test_dataset: The same for the defender's and the scoring images. Without it they come from
             a named set's test part, or else from 40% of `dataset`.
@@ -46,7 +46,7 @@ class PoisonedDataModule(LightningDataModule):
         surrogate_weights: A file to load into `surrogate`.
         root: The folder for downloads and synthesised triggers.
         download: Fetch CIFAR-10 or GTSRB if it is not in `root`.
-        crop: Crop GTSRB's pictures to the sign's box.
+        crop: Crop GTSRB's images to the sign's box.
         batch_size: Images in a batch on each device.
         num_workers: Processes for each loader.
         seed: Decides which images are poisoned, and how triggers are synthesised.

@@ -212,8 +212,8 @@ class IBAUModule(DefenceModule):
         return as_bank_search(self._parts.search).families
 
     def _arguments(self) -> dict[str, Any]:
-        chosen = {"recipe": self.recipe, "effort": self.effort, "screen": self.screen}
-        chosen |= {"accuracy_budget": self.accuracy_budget} | super()._arguments()
+        public = ("recipe", "effort", "accuracy_budget", "screen")
+        chosen = {name: getattr(self, name) for name in public} | super()._arguments()
         return {k: v for k, v in chosen.items() if k != "trusted"} | self._parts._asdict()
 
     def _fixed_settings(self) -> dict[str, Any]:

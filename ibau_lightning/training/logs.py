@@ -33,7 +33,7 @@ class LogRows(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # Not at the end of the batch before, since validation and an epoch's scores follow that.
-        every = trainer.log_every_n_steps
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self._is_due or (every and trainer.global_step % every == 0):
             self._write(trainer)
 

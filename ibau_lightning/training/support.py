@@ -2,11 +2,13 @@
 
 import signal
 from contextlib import ExitStack
+from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.utils.data import DistributedSampler
 
 from ibau_lightning.errors import InputError
 from ibau_lightning.tuned.precision import with_gradients
@@ -79,3 +81,12 @@ def check_precision(trainer: Trainer) -> None:
             f"precision={trainer.precision!r} is not supported, since hypergradients bypass loss "
             f"scaling and are too fine for 16-bit weights: use one of {', '.join(_PRECISIONS)}."
         )
+
+
+def unpadded_length(loader: Any, batch_idx: int, length: int) -> int:
+    """How much of this batch is real: DDP's sampler repeats images to even out the ranks."""
+    sampler = getattr(loader, "sampler", None)
+    if not isinstance(sampler, DistributedSampler) or not loader.batch_size:
+        return length
+    share = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    return max(0, min(length, share - batch_idx * loader.batch_size))
