@@ -18,6 +18,7 @@ from ibau_lightning.version import __version__
 from ibau_lightning.weights.loading import load_weights
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
+from ibau_lightning.workflows.scan import scan
 
 _keep_old_paths()
 _inherit_named_modules()
@@ -32,4 +33,5 @@ __all__ = [
     "audit",
     "clean",
     "load_weights",
+    "scan",
 ]

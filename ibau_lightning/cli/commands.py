@@ -19,6 +19,7 @@ from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
 from ibau_lightning.workflows.out_folder import PAGE, TABLE
+from ibau_lightning.workflows.scan import scan
 
 RESUMABLE = ("audit", "clean", "scan", "bench")
 _FAILING = {None: (), "danger": ("danger",), "caution": ("danger", "caution")}
@@ -63,6 +64,7 @@ BY_NAME: dict[str, Callable[[list[str]], int]] = {
     "demo": _demo,
     "audit": partial(_judged, audit),
     "clean": partial(_judged, clean),
+    "scan": partial(_judged, scan),
     "bench": _bench,
     "fetch": _fetch,
     "table": _tabulate,

@@ -30,6 +30,7 @@ usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
 
 Your own model and images:
   audit     Search a model for backdoors. No weight is changed.
+  scan      List the images that carry a backdoor's trigger. No weight is changed.
   clean     Remove backdoors from a model, and report the evidence.
 
 Experiments:

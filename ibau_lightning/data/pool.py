@@ -29,17 +29,17 @@ def fair_order(count: int) -> Tensor:
 
 def content_keys(pixels: Tensor) -> list[int]:
     """The hash by which a pool tells each image from the others."""
-    return [_key(image) for image in _levels(pixels)]
+    return _keys(_levels(pixels))
 
 
 def _levels(pixels: Tensor) -> Tensor:
     return (pixels.detach().cpu() * _LEVELS).round().short().contiguous()
 
 
-def _key(levels: Tensor) -> int:
+def _keys(levels: Tensor) -> list[int]:
     # Rounded to bytes first, so that float noise does not change the order.
-    content = ((levels + 64) >> 7).byte().numpy().data
-    return int.from_bytes(hashlib.sha256(content).digest()[:8])
+    images = ((levels + 64) >> 7).byte().contiguous().numpy()
+    return [int.from_bytes(hashlib.sha256(image.data).digest()[:8]) for image in images]
 
 
 class Pool(Images):
@@ -90,8 +90,8 @@ class Pool(Images):
                     "resize them to one shape."
                 )
             capacity = min(MAX_IMAGES, max(16, MAX_BYTES // (2 * shape.numel())))
-            for image, label in zip(_levels(pixels), labels.tolist(), strict=True):
-                key = _key(image)
+            levels = _levels(pixels)
+            for image, label, key in zip(levels, labels.tolist(), _keys(levels), strict=True):
                 if keys is not None:
                     keys.append(key)
                 seen, repeats = seen + 1, repeats + 1 if key in kept else 0
@@ -141,7 +141,7 @@ class Pool(Images):
         return Pool(levels, labels, self.dtype, arrivals, self.labelled)
 
     def content_keys(self) -> list[int]:
-        return [_key(image) for image in self.levels.cpu()]
+        return [key for part in self.levels.split(64) for key in _keys(part.cpu())]
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Pool":
         levels, labels = self.levels.to(device), self.labels.to(device)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,17 +141,19 @@ class PythonStream(Stream):
             yield self._by_index(positions)
 
     def filepath(self, position: int) -> str:
-        source = self.source
-        if isinstance(source, DataLoader):
-            if not isinstance(source.sampler, list):  # The order is the loader's own.
+        source: Any = self.source
+        if isinstance(self.source, DataLoader):
+            if not isinstance(self.source.sampler, list):  # The order is the loader's own.
                 return ""
-            source, position = source.dataset, source.sampler[position]
-        while isinstance(source, Subset):
-            source, position = source.dataset, int(source.indices[position])
+            source, position = self.source.dataset, self.source.sampler[position]
+        while isinstance(subset := source, Subset):
+            source, position = subset.dataset, int(subset.indices[position])
         samples = getattr(source, "samples", None)  # As in torchvision's ImageFolder.
-        sample = samples[position] if isinstance(samples, list) and position < len(samples) else ()
-        is_file = isinstance(sample, tuple) and sample and isinstance(sample[0], str)
-        return sample[0] if is_file else ""
+        sample = (
+            samples[position] if isinstance(samples, list) and position < len(samples) else None
+        )
+        file = sample[0] if isinstance(sample, tuple) and sample else None
+        return str(file) if isinstance(file, str | Path) else ""
 
     def _by_index(self, positions: list[int]) -> list[Row]:
         if isinstance(self.source, ImagesOnDisk) and positions:  # Far faster than one by one.

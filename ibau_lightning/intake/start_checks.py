@@ -31,6 +31,9 @@ UNCHECKED = (
     "It could not be checked whether another mean, std, pixel range, channel order, size or crop "
     "fits the model better.",
 )
+MAY_BE_A_TRIGGER = (
+    "Most images gain nothing from it, so it probably only disturbs a trigger in some of them."
+)
 
 # The images that each comparison gets, if they are small and if they are large.
 _COMPARED: dict[Effort, tuple[int, int]] = {
@@ -83,8 +86,7 @@ def check_start(
         if found and screen and found.may_only_break_triggers:
             doubt = (
                 f"With other preprocessing the model's accuracy is {found.accuracy:.0%}, not "
-                f"{accuracy:.0%}. Most images gain nothing from it, so it probably only disturbs "
-                f"a trigger in some of them. If it is the model's true input, {found.flags}."
+                f"{accuracy:.0%}. {MAY_BE_A_TRIGGER} If it is the true input, {found.flags}."
             )
         elif found:
             fault = f"With other preprocessing it is {found.accuracy:.0%}: {found.flags}"

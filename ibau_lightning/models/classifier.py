@@ -146,7 +146,7 @@ class Classifier:
             )
         if not logits.isfinite().all():
             raise InputError(
-                "The network returns NaN or infinity on clean images: check its weights."
+                "The network returns NaN or infinity on these images: check its weights."
             )
         if (logits >= 0).all() and ((logits.sum(1) - 1).abs() < 1e-4).all():
             raise InputError("The network returns probabilities, not logits: remove its softmax.")

@@ -127,7 +127,7 @@ class DefenceModule(ClassifierModule):
         # Lightning has no public way to exchange a loader that was passed to `fit`.
         source = trainer.fit_loop._data_source
         if not source.is_defined():
-            raise InputError("There are no clean images: pass a loader or a datamodule to fit.")
+            raise InputError("There are no images: pass a loader or a datamodule to fit.")
         # Drawn first, since a loader may use up random numbers.
         seed = trainer.strategy.broadcast(int(torch.randint(2**31, ())))
         pool = gather_pool(source.dataloader(), eager_classifier_of(self), trainer.strategy)
@@ -149,7 +149,7 @@ class DefenceModule(ClassifierModule):
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
         set_eval_mode(self.model)
         if self._progress.data_sha256 != pool.sha256():
-            warnings.warn("The clean images differ from the checkpoint's.", stacklevel=2)
+            warnings.warn("The images differ from the checkpoint's.", stacklevel=2)
         with in_lockstep(self.device):
             self._context = self._make_context(pool.to(self.device, self._trainable()[0].dtype))
         self._watch = WeightWatch(self.model)

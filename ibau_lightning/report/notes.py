@@ -65,8 +65,8 @@ def scan_notes(summary: ScreeningSummary, settings: Mapping[str, Any]) -> list[s
         )
     if summary.reused:
         notes.append(
-            "The detector comes from an earlier run, so it knows only the triggers that were in "
-            "that run's images. To look for others, scan without the earlier result."
+            "The cleaned model comes from an earlier run, so a trigger that it still obeys is "
+            "missed. For the most thorough search, scan without the earlier result."
         )
     return [*notes, *_input_notes(settings)]
 

@@ -40,7 +40,7 @@ def shortfall(progress: Progress, schedule: Schedule) -> str | None:
     """Returns why the defence did less than its whole job, and the remedy; None if it did all."""
     if progress.stopped_by_guard:
         return (
-            f"Accuracy on held-out clean images collapsed by step {progress.step}, so the run "
+            f"Accuracy on held-out images collapsed by step {progress.step}, so the run "
             "was stopped and the last good weights restored. Lower the learning rate"
         )
     if progress.no_trigger_found:

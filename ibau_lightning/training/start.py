@@ -44,7 +44,7 @@ def hold_out(
     guard = Guard(held_out, original, allowed_drop)
     if too_inaccurate(guard.original_accuracy, guard.original_logits.shape[1]):
         warnings.warn(
-            f"The model's accuracy on clean images is only {guard.original_accuracy:.0%}: check "
+            f"The model's accuracy on the images is only {guard.original_accuracy:.0%}: check "
             "mean, std, the image size and the order of the classes.",
             stacklevel=3,
         )

@@ -87,23 +87,16 @@ def audit(
     with options.out_folder([TRIGGERS]) as folder:
         device = device_of(accelerator)
         suspect, started = options.open_suspect(device), time.perf_counter()
-        names, settings = (
-            suspect.class_names,
-            {**suspect.settings, "effort": effort, "screen": screen},
-        )
+        names = suspect.class_names
+        settings = {**suspect.settings, "effort": effort, "screen": screen}
         module, images = VictimModule(suspect.classifier.network), Split.of(suspect.pool, screen)
         set_normalisation(module, suspect.classifier.normalisation)
         set_images_per_pass(module, images_per_pass)
         folder.begin({"settings": settings, "sha256": suspect.sha256})
         screened = None
-        if (
-            hasattr(options.defence.kind, "detector")
-            and screen
-            and len(images.fitted) >= FEWEST_IMAGES
-        ):
-            screened = _screen(
-                module, suspect, images, options, Fitter(folder, device, seed, progress)
-            )
+        if screen and len(images.fitted) >= FEWEST_IMAGES:
+            fitter = Fitter(folder, device, seed, progress)
+            screened = _screen(module, suspect, images, options, fitter)
         images = screened.ordinary if screened else images
         with keeping_state(module.model), on_device(module, device):
             scores = HeldOutScores(images.scored, [])

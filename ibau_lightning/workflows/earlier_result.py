@@ -62,7 +62,7 @@ class EarlierResult:
         self.weights = self.folder / (WEIGHTS if WEIGHTS in hashes else REFERENCE)
         if path.is_file() and path.name not in (REPORT, DETECTOR, self.weights.name):
             raise InputError(f"cleaned={path} is not a file of that result: give its folder.")
-        self.sha256 = {name: hashes.get(name) for name in (self.weights.name, DETECTOR)}
+        self.sha256 = {name: str(hashes.get(name)) for name in (self.weights.name, DETECTOR)}
         for name, digest in self.sha256.items():
             if not (file := self.folder / name).is_file() or sha256(file) != digest:
                 raise InputError(

@@ -24,6 +24,7 @@ from ibau_lightning.evidence.examination import audited_images
 from ibau_lightning.evidence.record import Evidence
 from ibau_lightning.evidence.verdict import judge
 from ibau_lightning.files import sha256
+from ibau_lightning.intake.start_checks import MAY_BE_A_TRIGGER
 from ibau_lightning.intake.user_data import Origins
 from ibau_lightning.models.classifier import uncompiled
 from ibau_lightning.models.gradient_flow import differentiable
@@ -124,7 +125,11 @@ def _run(job: Job, out: OutFolder, original: Tensors) -> dict[str, Any]:
     history = scores.history_of(screened.kept) if screened else scores.history
     rounds = zip(history, [{}, *curves.rounds], strict=False)
     fitted = len((screened.ordinary if screened else job.images).fitted)
-    verdict = judge(before, after, module.outcome, names, fitted, module.accuracy_budget)
+    warned = any(
+        not (MAY_BE_A_TRIGGER in each and before.screened_targets)  # Screening has explained it.
+        for each in job.settings.get("start_warnings", ())
+    )
+    verdict = judge(before, after, module.outcome, names, fitted, module.accuracy_budget, warned)
     settings, triggers = (
         as_reported(job.settings, module.settings),
         save_triggers(before, out.staging),
@@ -141,7 +146,7 @@ def _run(job: Job, out: OutFolder, original: Tensors) -> dict[str, Any]:
 
 
 def _screen(job: Job, original: Tensors) -> Screened | None:
-    if (detector := getattr(job.module, "detector", None)) is None:
+    if (detector := job.module.detector) is None:
         return None
     with widened(job.module.model):
         cleaned = eager_classifier_of(job.module)

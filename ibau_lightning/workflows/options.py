@@ -58,7 +58,7 @@ class Options:
 
     def open_suspect(self, device: torch.device, **overrides: Any) -> Suspect:
         """`overrides` are further arguments of `intake.suspect.open_suspect`."""
-        settled = self._arguments | {"screen": self.screens, "device": device}
+        settled: dict[str, Any] = self._arguments | {"screen": self.screens, "device": device}
         settled |= {name: self.defence.settings[name] for name in ("effort", "images_per_pass")}
         names = inspect.signature(open_suspect).parameters
         return open_suspect(**{k: v for k, v in (settled | overrides).items() if k in names})

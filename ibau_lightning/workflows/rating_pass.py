@@ -197,14 +197,13 @@ class _Rater(LightningModule):
 
     def _rate(self, batch: Sequence[Row], plan: Plan) -> list[Rated]:
         rated = [Rated(r.position, r.label, error=r.error) for r in batch if r.pixels is None]
-        readable = [(row, row.pixels) for row in batch if row.pixels is not None]
-        keys = [content_keys(pixels[None])[0] for _, pixels in readable]
-        new = [pixels for (_, pixels), k in zip(readable, keys, strict=True) if k not in plan.known]
-        fresh: Iterator[tuple[Any, ...]] = iter(())
-        if new:
-            pixels = torch.stack(new).to(next(self.parameters()))
-            fresh = plain_ratings(plan.detector.rate(*self._classifiers, pixels))
-        for (row, _), key in zip(readable, keys, strict=True):
+        if not (readable := [row for row in batch if row.pixels is not None]):
+            return rated
+        pixels = torch.stack([row.pixels for row in batch if row.pixels is not None])
+        keys = content_keys(pixels)
+        new = pixels[[key not in plan.known for key in keys]].to(next(self.parameters()))
+        fresh = plain_ratings(plan.detector.rate(*self._classifiers, new)) if len(new) else iter(())
+        for row, key in zip(readable, keys, strict=True):
             held_out = row.position not in plan.fitted_positions and key not in plan.fitted_keys
             rating = plan.known.get(key) or next(fresh)
             rated.append(Rated._make((row.position, row.label, *rating, held_out, "")))

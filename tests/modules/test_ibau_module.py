@@ -330,7 +330,7 @@ def test_bad_data_is_named_before_any_step(victim, clean_bytes, spoil, message):
 
 
 def test_wrong_labels_draw_a_warning(victim, clean_bytes):
-    with pytest.warns(UserWarning, match="accuracy on clean images is only"):
+    with pytest.warns(UserWarning, match="accuracy on the images is only"):
         cleaned(victim, loader(clean_bytes[0], (clean_bytes[1] + 1) % 10))
 
 
@@ -355,7 +355,7 @@ def test_bad_options_are_named(victim, options):
 
 
 def test_no_data_and_nothing_to_train_are_named(victim, clean_bytes):
-    with pytest.raises(InputError, match="no clean images"):
+    with pytest.raises(InputError, match="no images"):
         trainer().fit(IBAUModule(victim))
     with pytest.raises(InputError, match="frozen"):
         trainer().fit(IBAUModule(victim.requires_grad_(False)), loader(*clean_bytes))
