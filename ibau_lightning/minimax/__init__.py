@@ -7,6 +7,7 @@ from ibau_lightning.minimax.ascent import GradientAscent
 from ibau_lightning.minimax.balls import L2Ball, LinfBall, PixelRange
 from ibau_lightning.minimax.indirect import IndirectTerm
 from ibau_lightning.minimax.losses import PerturbedCrossEntropy
+from ibau_lightning.minimax.replay import ReplayedAscent
 from ibau_lightning.minimax.solvers import ConjugateGradient, FixedPoint
 
 
@@ -25,5 +26,6 @@ __all__ = [
     "MultiStartSearch",
     "PerturbedCrossEntropy",
     "PixelRange",
+    "ReplayedAscent",
     "WhitenedMomentum",
 ]

@@ -1,6 +1,7 @@
 """What both levels of the minimax work with, and what passes between them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -109,6 +110,18 @@ class Search(ABC):
     @abstractmethod
     def __call__(self, problem: Problem, earlier: Any) -> Perturbations:
         """Returns this round's δ. `earlier` is the last round's result, or None in the first."""
+
+    def restored(self, stored: Mapping[str, Tensor]) -> Any:
+        """Returns a round's result from its fields, as a checkpoint stores them."""
+        return Additive(stored["deltas"])
+
+    def sample(self, problem: Problem, found: Any, count: int) -> Perturbations:
+        """Returns the δ for one outer step's `count` perturbed images; by default `found`."""
+        return found
+
+    def track(self, problem: Problem, found: Any, used: Any, gradient: Tensor) -> None:
+        """May move `found` in place, given ∇₁H at the δ that an outer step `used`."""
+        return
 
     def cost(self, num_classes: int, round_index: int) -> float:
         """Returns about how many images pass the network in that round's search."""
