@@ -20,8 +20,9 @@ from ibau_lightning.minimax.problem import Additive, Perturbations, Problem, Sea
 _FIRST_STARTS_PER_CLASS = 2
 _STARTS_AT_ONCE = 128
 _TARGETED_SHARE = 5 / 8  # Of the ascent's steps. The rest ascend H.
-_RATING_IMAGES = 3
-# The ascent's start and step, as shares of the radius that it works in.
+# A δ has no loss on images of its own target class, so fewer images can hide the trigger.
+_RATING_IMAGES = 16
+# The ascent's start and step, as shares of the ball's radius.
 _START, _STEP = 0.3, 0.5
 _MOMENTUM = 0.5
 
@@ -63,7 +64,8 @@ class ReplayedAscent(Search):
     to cancel it and keeps the backdoor. So each outer step draws from all the δ so far, at random
     sizes, and moves those that it drew further up H.
 
-    As in the authors' code, x + δ is not clipped. Use `PerturbedCrossEntropy(clip=False)` with it.
+    As in the authors' code, x + δ is not clipped, which lets δ gather on a small trigger. Use
+    `PerturbedCrossEntropy(clip=False)` with it.
 
     Args:
         steps: T, the steps of each ascent, on one image each.
@@ -71,8 +73,6 @@ class ReplayedAscent(Search):
             first round has two starts for every class.
         repeated_starts: In those rounds, starts toward the classes of earlier δ with a high H.
         kept: How many of a round's δ are kept.
-        overshoot: The ascent works in the ball enlarged by this factor, and is projected at the
-            end. A large δ gathers where the network is most sensitive, which is at a trigger.
         smallest_scale: An outer step scales each δ by a factor from this to 1, mostly a small one.
         tracking: The length of a δ's step up H when it is drawn, as a share of its norm.
         pull: The share of the way that it first goes back to where its ascent left it.
@@ -90,19 +90,17 @@ class ReplayedAscent(Search):
         random_starts: int = 2,
         repeated_starts: int = 3,
         kept: int = 3,
-        overshoot: float = 3.0,
         smallest_scale: float = 0.1,
-        tracking: float = 0.35,
+        tracking: float = 0.3,
         pull: float = 0.15,
     ) -> None:
-        require_positive(steps=steps, random_starts=random_starts, kept=kept, overshoot=overshoot)
+        require_positive(steps=steps, random_starts=random_starts, kept=kept)
         require_not_negative(repeated_starts=repeated_starts, tracking=tracking)
         require_fraction(smallest_scale=smallest_scale, pull=pull)
         self.steps = steps
         self.random_starts = random_starts
         self.repeated_starts = repeated_starts
         self.kept = kept
-        self.overshoot = overshoot
         self.smallest_scale = smallest_scale
         self.tracking = tracking
         self.pull = pull
@@ -140,7 +138,7 @@ class ReplayedAscent(Search):
     def cost(self, num_classes: int, round_index: int) -> float:
         later = self.random_starts + self.repeated_starts
         starts = later if round_index else _FIRST_STARTS_PER_CLASS * num_classes
-        return starts * (self.steps + _RATING_IMAGES)
+        return starts * (self.steps + _RATING_IMAGES / 2)  # Rating needs no backward pass.
 
     def inner_loss(self, problem: Problem, found: Perturbations) -> Loss:
         def loss(deltas: Tensor) -> Tensor:
@@ -161,7 +159,7 @@ class ReplayedAscent(Search):
         """Returns one δ in the ball for each of `classes`, by normalised steps with momentum."""
         ball, velocity = problem.ball, problem.zeros(len(classes))
         # Any kind of ball projects a far point to its boundary, which shows its size.
-        radius = self.overshoot * norms(ball.project(problem.zeros(1) + 1e4))
+        radius = norms(ball.project(problem.zeros(1) + 1e4))
         deltas = _START * radius * unit(problem.uniform(*velocity.shape).to(velocity) - 0.5)
         for step in range(self.steps):
             pixels, labels = problem.draw(len(classes))
@@ -172,9 +170,8 @@ class ReplayedAscent(Search):
                 gain = F.cross_entropy(logits, labels, reduction="sum")
             (gradient,) = torch.autograd.grad(gain, deltas)
             velocity = _MOMENTUM * velocity + unit(_finite(gradient))
-            deltas = deltas.detach() + _STEP * radius * unit(velocity)
-            deltas = self.overshoot * ball.project(deltas / self.overshoot)
-        return ball.project(deltas)
+            deltas = ball.project(deltas.detach() + _STEP * radius * unit(velocity))
+        return deltas
 
     def _best(self, found: Replay) -> Replay:
         rows = found.losses.argsort(descending=True, stable=True)[: self.kept]
