@@ -232,3 +232,11 @@ def from_rank(value: Tensor, rank: int) -> Tensor:
 def from_first_rank(value: Tensor) -> Tensor:
     """Rank 0's copy, since GPU kernels may round differently from one run to the next."""
     return from_rank(value, 0)
+
+
+def object_from_first_rank(value: Any) -> Any:
+    """The same for anything that can be pickled. Its tensors must be on the CPU."""
+    objects = [value]
+    if is_distributed():
+        dist.broadcast_object_list(objects, 0)
+    return objects[0]

@@ -12,7 +12,7 @@ _FORMER_DEFAULTS = {
     "extra_rounds": (None, 8),
     "max_accuracy_drop": ("recipe", 0.15),
 }
-_LATER_ARGUMENTS = ("recipe", "screen", "trusted")
+_LATER_ARGUMENTS = ("recipe", "screen", "trusted", "batch_scale")
 _ALWAYS_REPORTED = ("effort", "rounds", "steps_per_round", "optimizer", "max_accuracy_drop")
 
 

@@ -4,7 +4,7 @@ import hashlib
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable, MutableSequence
+from collections.abc import Callable, Iterable, MutableSequence, Sequence
 
 import torch
 from torch import Tensor
@@ -135,6 +135,15 @@ class Pool(Images):
     def split(self, count: int) -> tuple["Pool", "Pool"]:
         """The first `count` images, and the rest."""
         return self.select(slice(count)), self.select(slice(count, None))
+
+    @classmethod
+    def joined(cls, pools: Sequence["Pool"]) -> "Pool":
+        """The images of all, in their order. The first says whether they count as labelled."""
+        levels, labels, arrivals = (
+            torch.cat([getattr(pool, name) for pool in pools])
+            for name in ("levels", "labels", "arrivals")
+        )
+        return cls(levels, labels, pools[0].dtype, arrivals, pools[0].labelled)
 
     def select(self, index: Tensor | slice) -> "Pool":
         levels, labels, arrivals = self.levels[index], self.labels[index], self.arrivals[index]

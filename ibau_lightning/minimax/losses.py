@@ -25,10 +25,12 @@ class Batch(NamedTuple):
     Attributes:
         loss: As a function of the δ that were drawn.
         drift: Once `loss` has been called, how far the clean predictions lie from the original's.
+        delta_terms: The terms of `loss` that depend on δ, through the given network.
     """
 
     loss: Loss
     drift: Callable[[], Tensor] | None = None
+    delta_terms: Callable[[Network, Tensor], Tensor] | None = None
 
 
 class OuterLoss(ABC):

@@ -11,24 +11,34 @@ from torch.utils.data import DataLoader, Dataset
 
 from ibau_lightning._compat.arguments import ignore_extra_rounds
 from ibau_lightning._compat.checkpoints import upgrade_ibau_checkpoint
+from ibau_lightning.data.batches import check_labels
+from ibau_lightning.data.gathering import gather_pool
+from ibau_lightning.data.pool import Pool
 from ibau_lightning.efforts import Effort
-from ibau_lightning.errors import require_fraction
+from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.minimax.balls import Ball
 from ibau_lightning.minimax.indirect import IndirectTerm
 from ibau_lightning.minimax.losses import OuterLoss
 from ibau_lightning.minimax.problem import Search, affordable
-from ibau_lightning.modules.base import OptimizerFactory, SchedulerFactory, set_images_per_pass
+from ibau_lightning.models.classifier import evaluating
+from ibau_lightning.modules.base import (
+    OptimizerFactory,
+    SchedulerFactory,
+    eager_classifier_of,
+    set_images_per_pass,
+)
 from ibau_lightning.modules.defence import DefenceModule
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.ranks import in_lockstep
 from ibau_lightning.recipes import RecipeName, recipe_named
+from ibau_lightning.screening.detector import Detector
 from ibau_lightning.training.context import Weights
 from ibau_lightning.training.minimax_step import MinimaxStep
 from ibau_lightning.training.progress import SETTINGS_KEY
 from ibau_lightning.training.step import Parts, Step
 from ibau_lightning.training.timing import TimeLeft, seconds_per_image
 from ibau_lightning.unlearning.bank_search import as_bank_search
-from ibau_lightning.unlearning.budget import estimate_spent
+from ibau_lightning.unlearning.budget import Budget
 from ibau_lightning.unlearning.candidates import Candidates, space_names
 from ibau_lightning.unlearning.settings import EFFORTS
 from ibau_lightning.unlearning.step import UnlearningStep, bank_in, needs_bank
@@ -38,7 +48,10 @@ WhitenedFactory = Callable[[Iterable], WhitenedMomentum]
 
 
 class IBAUModule(DefenceModule):
-    """Removes a backdoor from `model`, in place, given a loader of clean images.
+    """Removes a backdoor from `model`, in place, given a loader of images.
+
+    The default recipe screens those images, so some of them may carry the trigger. The paper's
+    recipes need clean ones.
 
     With the paper's search and loss each step is `MinimaxStep`, which is Algorithm 1. With ours it
     is `UnlearningStep`.
@@ -57,6 +70,8 @@ class IBAUModule(DefenceModule):
         screen: Look for images that carry a trigger among those that are given. Turn it off only
             if they are known to be clean. The paper's recipes never screen.
         trusted: Images that are known to be clean, for screening to start from.
+        batch_scale: Take batches that are this many times larger, in as many times fewer steps,
+            to keep a GPU or several busy. Only for the default recipe.
         images_per_pass: The most images whose activations are held at once. By default as many as
             the device's memory allows.
         rounds: Each begins with a search, and is one of Lightning's epochs.
@@ -95,6 +110,7 @@ class IBAUModule(DefenceModule):
         accuracy_budget: float = 0.02,
         screen: bool = True,
         trusted: Dataset | DataLoader | None = None,
+        batch_scale: int = 1,
         images_per_pass: int | None = None,
         rounds: int | None = None,
         extra_rounds: int | None = None,
@@ -109,8 +125,9 @@ class IBAUModule(DefenceModule):
         tuned: bool = True,
     ) -> None:
         require_fraction(accuracy_budget=accuracy_budget)
+        require_positive(batch_scale=batch_scale)
         ignore_extra_rounds(extra_rounds)
-        usual = recipe_named(recipe, effort)
+        usual = recipe_named(recipe, effort, batch_scale)
         super().__init__(
             model,
             weights=weights,
@@ -127,10 +144,16 @@ class IBAUModule(DefenceModule):
         )
         set_images_per_pass(self, images_per_pass)
         self.recipe, self.accuracy_budget, self.screen = recipe, accuracy_budget, screen
-        self._trusted = trusted
+        self.batch_scale, self._trusted = batch_scale, trusted
+        self._trusted_pool: Pool | None = None
         self._given = steps_per_round, search, ball, loss, indirect, optimizer
         self._step: Step | None = None
         self._follow(effort)
+        if trusted is not None and not needs_bank(self._parts):
+            raise InputError(
+                f"recipe={recipe!r} does not screen, so it has no use for trusted: give those "
+                "images to fit, in place of the others."
+            )
 
     @property
     def delta(self) -> Tensor | None:
@@ -141,8 +164,19 @@ class IBAUModule(DefenceModule):
 
     @property
     def accuracy_spent(self) -> float:
-        """A soft estimate, on held-out clean images, of the accuracy lost so far."""
+        """An estimate, on held-out images, of the accuracy lost so far, as a fraction."""
         return self._progress.accuracy_spent
+
+    @property
+    def accuracy_spent_error(self) -> float:
+        """The standard error of `accuracy_spent`."""
+        return self._progress.accuracy_spent_error
+
+    @property
+    def detector(self) -> Detector | None:
+        """What screening found, with which any image can be rated. None if there was none."""
+        state = self._progress.method.get("detector")
+        return state and Detector.from_state(state)
 
     def configure_callbacks(self) -> Sequence[Callback]:
         clock = [TimeLeft(self._images_left, self._seconds_left)] if self._is_fitting else []
@@ -159,17 +193,27 @@ class IBAUModule(DefenceModule):
             self._count_steps()
         super().on_load_checkpoint(checkpoint)
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and self._trusted is not None:
+            classifier = eager_classifier_of(self)
+            self._trusted_pool = gather_pool(self._trusted, classifier, self.trainer.strategy)
+
     def on_fit_start(self) -> None:
         super().on_fit_start()
         fit, parts = self._fit, self._parts
         with in_lockstep(self.device):
             if needs_bank(parts):
-                self._step = UnlearningStep(fit, parts, EFFORTS[self.effort], self.accuracy_budget)
+                settings = EFFORTS[self.effort].with_batch_scale(self.batch_scale)
+                screen, trusted = self.screen and self.recipe == "default", self._trusted_images()
+                self._step = UnlearningStep(
+                    fit, parts, settings, self.accuracy_budget, screen, trusted
+                )
             else:
                 self._step = MinimaxStep(fit, parts)
 
     def on_fit_end(self) -> None:
-        self._step = None
+        self._step = self._trusted_pool = None
         super().on_fit_end()
 
     def _take_step(self) -> None:
@@ -187,13 +231,28 @@ class IBAUModule(DefenceModule):
         assert self._step is not None
         if self._schedule.is_over(self._progress):
             self._step.finish()
-            self._progress.accuracy_spent = estimate_spent(self._fit)
+            if isinstance(self._step, MinimaxStep):
+                Budget(self._fit, self.accuracy_budget).measure(self._fit.held_out_logits())
         else:
             self._step.after_step()
 
+    def _trusted_images(self) -> Pool | None:
+        if (pool := self._trusted_pool) is None:
+            return None
+        fit = self._fit
+        if (shape := pool.levels.shape[1:]) != (others := fit.images.levels.shape[1:]):
+            raise InputError(
+                f"The trusted images are {tuple(shape)} and the others {tuple(others)}: resize "
+                "them to one shape."
+            )
+        with evaluating(self.model):
+            pool = pool.to(fit.device, fit.images.dtype).answered_by(fit.original)
+        check_labels(pool.labels, fit.num_classes)
+        return pool
+
     def _follow(self, effort: Effort) -> None:
         """Takes what was not given from the recipe at this effort."""
-        usual = recipe_named(self.recipe, effort)
+        usual = recipe_named(self.recipe, effort, self.batch_scale)
         steps, search, ball, loss, indirect, optimizer = self._given
         self.effort = effort
         self._schedule = self._schedule._replace(steps_per_round=steps or usual.steps_per_round)
@@ -212,7 +271,7 @@ class IBAUModule(DefenceModule):
         return as_bank_search(self._parts.search).families
 
     def _arguments(self) -> dict[str, Any]:
-        public = ("recipe", "effort", "accuracy_budget", "screen")
+        public = ("recipe", "effort", "accuracy_budget", "screen", "batch_scale")
         chosen = {name: getattr(self, name) for name in public} | super()._arguments()
         return {k: v for k, v in chosen.items() if k != "trusted"} | self._parts._asdict()
 

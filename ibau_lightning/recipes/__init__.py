@@ -9,15 +9,16 @@ from ibau_lightning.recipes.default import default_recipe
 from ibau_lightning.recipes.paper import PAPER
 from ibau_lightning.recipes.recipe import Recipe
 from ibau_lightning.recipes.released import RELEASED
+from ibau_lightning.unlearning.settings import EFFORTS
 
 RecipeName = Literal["default", "paper", "algorithm1", "released"]
 
 
-def recipe_named(name: RecipeName, effort: Effort) -> Recipe:
-    """Returns that recipe. Only the default has efforts."""
+def recipe_named(name: RecipeName, effort: Effort, batch_scale: int = 1) -> Recipe:
+    """Returns that recipe. Only the default has efforts and a batch scale."""
     require_effort(effort)
     recipes = {
-        "default": default_recipe(effort),
+        "default": default_recipe(EFFORTS[effort].with_batch_scale(batch_scale)),
         "paper": PAPER,
         "algorithm1": ALGORITHM_1,
         "released": RELEASED,

@@ -1,18 +1,31 @@
 """Our own method, which `unlearning/` implements."""
 
-from ibau_lightning.efforts import Effort
+from functools import partial
+
+from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.recipes.recipe import Recipe
-from ibau_lightning.unlearning.settings import EFFORTS
+from ibau_lightning.unlearning.bank import SpaceSearch
+from ibau_lightning.unlearning.loss import AnchoredLoss
+from ibau_lightning.unlearning.settings import Settings
 
 
-def default_recipe(effort: Effort) -> Recipe:
-    settings = EFFORTS[effort]
+def default_recipe(settings: Settings) -> Recipe:
     return Recipe(
         rounds=settings.rounds,
         steps_per_round=settings.steps_per_round,
-        search=settings.search,
-        loss=settings.loss,
-        optimizer=settings.optimizer,
+        search=partial(SpaceSearch, blind_share=settings.per_class_share),
+        loss=partial(
+            AnchoredLoss,
+            batch_size=settings.batch_size,
+            perturbed=settings.perturbed,
+            weight=settings.weight,
+            label_share=settings.label_share,
+            noise_share=settings.noise_share,
+            fading=settings.fading,
+        ),
+        optimizer=partial(
+            WhitenedMomentum, lr=settings.lr, damping=settings.damping, drift=settings.drift
+        ),
         full_rate_share=settings.full_rate_share,
         held_out=settings.held_out,
     )

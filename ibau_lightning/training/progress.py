@@ -34,6 +34,7 @@ class Progress:
         changed_from_outside: Whether something other than the defence changed the weights mid-run.
         held_out_accuracy: Before the first step and after the last; empty until the fit ends.
         accuracy_spent: The latest estimate of the accuracy lost.
+        accuracy_spent_error: Its standard error.
         data_sha256: The hash of the clean images.
         original: The network's parameters and buffers before the first step.
         last_good: The same at the end of the last round that the guard passed.
@@ -50,6 +51,7 @@ class Progress:
     changed_from_outside: bool = False
     held_out_accuracy: list[float] = field(default_factory=list)
     accuracy_spent: float = 0.0
+    accuracy_spent_error: float = 0.0
     data_sha256: str = ""
     original: dict[str, Tensor] = field(default_factory=dict)
     last_good: dict[str, Tensor] = field(default_factory=dict)

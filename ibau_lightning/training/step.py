@@ -51,7 +51,7 @@ class Step(ABC):
     def __init__(self, fit: FitContext, parts: Parts) -> None:
         self.fit, self.ball, self.indirect = fit, parts.ball, parts.indirect
         # A second derivative needs all of its graph at once.
-        self._unsplit = across_ranks(replace(fit.classifier, images_per_pass=None))
+        self.unsplit = across_ranks(replace(fit.classifier, images_per_pass=None))
         # The original network and a fixed seed, so that a resumed run fits its parts alike.
         generator = torch.Generator(fit.device).manual_seed(fit.progress.seed)
         start = replace(self.problem(generator), network=fit.original)
@@ -90,9 +90,14 @@ class Step(ABC):
             pixels, _ = problem.draw(min(count, fit.classifier.images_per_pass or count))
             optimizer.calibrate(fit.model, lambda: fit.plain(pixels), problem.generator)
 
-    def hypergradient(self, problem: Problem, outer: Loss, found: Perturbations) -> Hypergradient:
-        """Returns both terms of ∇ψ at `found`, the same on all ranks, and logs their sizes."""
-        inner = self.search.inner_loss(replace(problem, network=self._unsplit), found)
+    def hypergradient(
+        self, problem: Problem, outer: Loss, found: Perturbations, inner: Loss | None = None
+    ) -> Hypergradient:
+        """Returns both terms of ∇ψ at `found`, the same on all ranks, and logs their sizes.
+
+        `inner` is what δ minimises, by default the search's own objective.
+        """
+        inner = inner or self.search.inner_loss(replace(problem, network=self.unsplit), found)
         solver = self.indirect.solver_at(problem.step_in_round) if self._second_order else None
         loss, direct, indirect, delta_gradient = hypergradient(
             outer, inner, found.deltas, self.fit.parameters, solver

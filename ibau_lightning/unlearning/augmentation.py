@@ -1,65 +1,106 @@
 """Random changes that leave an image's class as it is.
 
-A network learns to ignore them for next to no accuracy, and with them much of any weak trigger.
+A network learns to ignore them at little cost in accuracy, and with them much of a weak trigger.
 """
-
-import math
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ibau_lightning.minimax.balls import l2_scale, norms, unit
 from ibau_lightning.minimax.problem import Problem
-from ibau_lightning.search.variations import falling, filtered, random_field, random_gains
+from ibau_lightning.search.variations import enlarged, falling, filtered, frequencies
 
-# The largest ℓ2 norm, for 3×32×32.
-_RADIUS = 8.0
-# Of the changes, the shares that are made from another image, and from the image's own tones.
-_BLENDS, _TONES = 0.2, 0.2
-# A δ gets a random filter, or the network would learn to recognise it and cancel its effect.
+# The share of the noise that is a trace of another image.
+_BLENDS = 0.3
+# The spread of the random filter on a δ, in the log of its gains.
 _JITTER = 0.8
-# A search finds a trigger's place better than its content, so this share of sure δ get new content.
+# Inversion finds a trigger's place better than its content, so this share of the suspected
+# triggers get new content.
 _REPAINTED = 0.6
+# A class is mirrored if the original recognises this share of its images in a mirror.
+_SYMMETRIC = 0.64
+_MIRROR_IMAGES = 1024
 
 
-def clutter(problem: Problem, pixels: Tensor) -> Tensor:
-    """For each image, what to add to it."""
+def noise_for(problem: Problem, pixels: Tensor, radius: float) -> Tensor:
+    """For each image, what to add to it: noise with a random spectrum, or a trace of an image."""
     if not len(pixels):  # The FFT takes no empty batch.
         return pixels
-    between = partial(_between, problem, pixels)
-    noise = _noise(problem, pixels, between(0, 1.5))
-    noise = noise * (random_field(problem, noise, 4, 4) * between(0, 2)).exp()
-    noise = unit(noise) * between(0.3, 1) * _RADIUS * l2_scale(pixels)
-
-    blends = (problem.draw(len(pixels))[0] - pixels) * between(0.1, 0.3)
-
-    # A curve that never falls, so that brighter stays brighter.
-    waves, phases = between(2, 25), between(0, 2 * math.pi, pixels.shape[1])
-    phases = phases.where(between(0, 1) < 0.5, phases[:, :1])
-    tones = torch.sin(pixels * waves + phases) / waves.clamp(min=8)
-
-    kind = between(0, 1)
-    return torch.where(kind < _BLENDS, blends, tones.where(kind < _BLENDS + _TONES, noise))
+    noise = _noise(problem, pixels, _between(problem, pixels, 0, 1.5))
+    noise = noise * (_field(problem, noise, 4, 4) * _between(problem, pixels, 0, 2)).exp()
+    noise = unit(noise) * _between(problem, pixels, 0.3, 1) * radius * l2_scale(pixels)
+    blends = (problem.draw(len(pixels))[0] - pixels) * _between(problem, pixels, 0.1, 0.3)
+    return blends.where(_between(problem, pixels, 0, 1) < _BLENDS, noise)
 
 
-def varied(problem: Problem, deltas: Tensor, suspicion: Tensor) -> Tensor:
-    """Each δ changed at random, at its own norm. `suspicion` is from 0 to 1, and broadcasts."""
-    between = partial(_between, problem, deltas)
-    jittered = filtered(deltas, random_gains(problem, deltas, _JITTER * (1 - suspicion)))
-    places = deltas.detach().abs().mean(1, keepdim=True).sqrt()
-    repainted = places * _noise(problem, deltas, between(0.5, 4)).sign()
-    changed = repainted.where(between(0, 1) < _REPAINTED * suspicion, jittered)
+def draw_variations(problem: Problem, like: Tensor) -> list[Tensor]:
+    """The random numbers that `varied` takes, a row for each of `like`."""
+    content = _noise(problem, like, _between(problem, like, 0.5, 4)).sign()
+    return [_log_gains(problem, like), content, _between(problem, like, 0, 1)]
+
+
+def varied(
+    deltas: Tensor, suspicion: Tensor, log_gains: Tensor, content: Tensor, chance: Tensor
+) -> Tensor:
+    """Each δ changed at random, at its own norm, or the network would learn to cancel just that δ.
+
+    Args:
+        suspicion: From 0 to 1, how much each δ looks like a backdoor's trigger.
+    """
+    jittered = filtered(deltas, (_JITTER * (1 - suspicion) * log_gains).exp())
+    repainted = deltas.detach().abs().mean(1, keepdim=True).sqrt() * content
+    changed = repainted.where(chance < _REPAINTED * suspicion, jittered)
     tiny = 1e-12  # On both sides, or a δ of zero would get no gradient and never leave.
-    return changed * ((norms(deltas) + tiny) / (norms(changed) + tiny)).detach()
+    return changed * ((norms(deltas.detach()) + tiny) / (norms(changed.detach()) + tiny))
 
 
-def _noise(problem: Problem, like: Tensor, slopes: Tensor) -> Tensor:
-    """Grey or coloured, with a random spectrum that falls by `slopes`."""
+def shifted(problem: Problem, pixels: Tensor) -> Tensor:
+    """Each image moved by up to a fourteenth of its side."""
+    count, _, height, width = pixels.shape
+    lines = []
+    for length in (height, width):
+        shifts = ((problem.uniform(count, 1) - 0.5) * length / 7).round().long()
+        lines.append((torch.arange(length, device=pixels.device) + shifts).clamp(0, length - 1))
+    pixels = pixels.gather(2, lines[0][:, None, :, None].expand_as(pixels))
+    return pixels.gather(3, lines[1][:, None, None, :].expand_as(pixels))
+
+
+@torch.no_grad()
+def mirrorable(problem: Problem) -> Tensor:
+    """For each class, whether the network knows it in a mirror too. Most digits and signs fail."""
+    index = problem.shuffled(len(problem.clean.labels))[: problem.affordable(_MIRROR_IMAGES)]
+    parts = (problem.clean.pixels(part).flip(3) for part in index.split(64))
+    mirrored = torch.cat([problem.network(part).argmax(1) for part in parts])
+    labels = problem.clean.labels[index]
+    kept = labels[mirrored == labels].bincount(minlength=problem.num_classes)
+    return kept > _SYMMETRIC * labels.bincount(minlength=problem.num_classes)
+
+
+def mixed(problem: Problem, pixels: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Mixup: each image is blended with its neighbour, and so is its one-hot label."""
+    share = (problem.uniform(len(pixels), 1) ** 2 / 2).to(pixels.dtype)
+    blends = pixels.lerp(pixels.roll(1, 0), share[..., None, None])
+    return blends, labels.lerp(labels.roll(1, 0), share)
+
+
+def _noise(problem: Problem, like: Tensor, exponents: Tensor) -> Tensor:
+    """Grey or coloured, with a random spectrum that falls by those powers of the frequency."""
     noise = torch.empty_like(like).normal_(generator=problem.generator)
     noise = noise.where(_between(problem, like, 0, 1) < 0.5, noise[:, :1])
-    return filtered(noise, falling(noise, slopes) * random_gains(problem, noise, 1.5))
+    return filtered(noise, falling(noise, exponents) * (1.5 * _log_gains(problem, noise)).exp())
 
 
-def _between(problem: Problem, like: Tensor, low: float, high: float, channels: int = 1) -> Tensor:
-    return low + (high - low) * problem.uniform(len(like), channels, 1, 1).to(like)
+def _log_gains(problem: Problem, like: Tensor) -> Tensor:
+    """For each image, a smooth random function of the frequency and its direction."""
+    down, across = (each.clamp(-16, 16).round().long() for each in frequencies(like))
+    table = _field(problem, like.new_empty(len(like), 1, 33, 17), 9, 5)
+    return table[:, :, down + 16, across]
+
+
+def _field(problem: Problem, like: Tensor, *knots: int) -> Tensor:
+    """For each image, a smooth map of standard normal values."""
+    return enlarged(like.new_empty(len(like), 1, *knots).normal_(generator=problem.generator), like)
+
+
+def _between(problem: Problem, like: Tensor, low: float, high: float) -> Tensor:
+    return low + (high - low) * problem.uniform(len(like), 1, 1, 1).to(like)

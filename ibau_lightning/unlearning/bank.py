@@ -22,12 +22,8 @@ from ibau_lightning.search.warp import Warp
 from ibau_lightning.unlearning.bank_search import BankSearch
 from ibau_lightning.unlearning.candidates import Candidates
 from ibau_lightning.unlearning.per_class import PerClass, per_class_spaces
+from ibau_lightning.unlearning.settings import Settings
 
-# These bound the cost in the number of classes: the starts in each space of the first trigger
-# inversion and of later ones, and the random restarts in a round.
-_FIRST_STARTS = 48
-_LATER_STARTS = 10
-_RESTARTS = 24
 # A δ of an `ImageSpace` names a class but is not its trigger. Above the threshold, it lends this
 # share of its excess weight to the additive candidates for that class.
 _LENT = 0.4
@@ -51,8 +47,8 @@ class SpaceSearch(BankSearch):
         spaces: Where to invert triggers; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`,
             `Splice` and `Imprint`.
         steps: Steps of each ascent of the inversion.
-        pursue: Make random restarts near the candidate triggers in each round, and invert triggers
-            in every second round. Otherwise invert them in every round.
+        pursue: Make random restarts near the candidate triggers in each round. Otherwise
+            invert the triggers anew in each round.
         blind_share: The share of the draws that goes to the per-class universal perturbations.
 
     Raises:
@@ -67,7 +63,7 @@ class SpaceSearch(BankSearch):
         *,
         steps: int = 23,
         pursue: bool = True,
-        blind_share: float = 0.6,
+        blind_share: float = Settings.per_class_share,
     ) -> None:
         require_positive(steps=steps)
         require_fraction(blind_share=blind_share)
@@ -134,9 +130,9 @@ class SpaceSearch(BankSearch):
         ends, moving = deltas, found.moving[rows, None, None, None]
         for kind, space in enumerate(self.families):
             if space.keeps_label:
-                moved = space.move(deltas, velocities, 1.0)
-                moved = problem.ball.project(moved) if space.additive else moved
-                ends = moved.where(moving & (kinds == kind), ends)
+                ends = space.move(deltas, velocities, 1.0).where(kinds == kind, ends)
+        additive = found.are("additive")[rows, None, None, None]
+        ends = problem.ball.project(ends).where(additive, ends).where(moving, deltas)
         found.deltas[rows], found.velocities[rows] = ends, velocities
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
@@ -151,9 +147,9 @@ class SpaceSearch(BankSearch):
         return loss
 
     def _starts(self, round_index: int) -> int:
-        if self.pursue and round_index % 2:
-            return 0
-        return _LATER_STARTS if round_index else _FIRST_STARTS
+        if not round_index:
+            return Settings.most_classes
+        return 0 if self.pursue else Settings.most_classes // 4
 
     def _is_per_class(self, found: Candidates) -> Tensor:
         return found.kinds >= sum(not isinstance(space, PerClass) for space in self.families)
@@ -162,14 +158,14 @@ class SpaceSearch(BankSearch):
         """One δ in each per-class space; of very many classes, for those that invert best."""
         ranked = triggers.targets[triggers.shares.argsort(descending=True, stable=True)].tolist()
         classes = [*dict.fromkeys([*ranked, *range(problem.num_classes)])]
-        classes = [target for target in classes if target != UNTARGETED][:_FIRST_STARTS]
+        classes = [target for target in classes if target != UNTARGETED][: Settings.most_classes]
         kinds = [kind for kind, space in enumerate(self.families) if isinstance(space, PerClass)]
         pairs = [
             (kinds[(turn + place) % len(kinds)], target)
             for turn in range(len(kinds))
             for place, target in enumerate(classes)
         ]
-        chosen, targets = triggers.targets.new_tensor(pairs[:_FIRST_STARTS]).T
+        chosen, targets = triggers.targets.new_tensor(pairs[: Settings.most_classes]).T
         zeros = problem.zeros(len(targets))
         return Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])._replace(kinds=chosen)
 
@@ -196,7 +192,7 @@ class SpaceSearch(BankSearch):
 
     def _restarts(self, problem: Problem, found: Candidates) -> Candidates:
         """Noise where candidate triggers lie, to ascend from: a network soon ignores any one δ."""
-        count = problem.affordable(_RESTARTS)
+        count = problem.affordable(Settings.restarts)
         triggers = found.take(
             torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
         )

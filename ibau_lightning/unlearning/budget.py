@@ -1,136 +1,154 @@
-"""Estimates the accuracy that a run has spent, and holds it to its budget."""
+"""Measures the accuracy that a run has spent, and holds the run to its budget."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from ibau_lightning.minimax.problem import represented
 from ibau_lightning.training.context import FitContext, Weights
-from ibau_lightning.training.progress import Progress
+from ibau_lightning.training.guard import logits_of
 
+# The budget at which the strength multiplier starts at 1, and that multiplier's range.
 _USUAL_BUDGET = 0.02
-_STEPS_BETWEEN_RECKONINGS = 40
-# Of the mean lead over the second choice: the width over which an answer turns wrong.
-_SOFTNESS = 0.25
-# Of the confidence that changed answers give up, the share that is accuracy, at two levels of the
-# original's mean confidence. A network that was trained to the end has no errors left to mend.
-_COSTLY_SHARES, _CONFIDENCES = (0.38, 0.8), (0.9, 0.96)
-# The falling rate and the fading win accuracy back, so a run may begin this many aims over.
-_OVERDRAFT = 1.8
-_STRENGTHS = (0.1, 1.8)
-# Slow, since harm shows late and mends slowly.
-_MOST_GROWTH = 1.15
-# With fewer clean images, the same steps cost more.
+_WEAKEST, _STRONGEST = 0.1, 1.8
+# With fewer clean images than this, the same steps cost more accuracy.
 _ENOUGH_IMAGES = 2500
-# A retreat also brings part of a backdoor back, and this last share of a run could not undo that.
-_NO_RETREAT = 0.2
-# For the same reason, a run that can afford this share of its way only eases off.
-_TOLERATED = 0.88
-# With k classes present, each missing one lies about 1/k outside what the images cover.
-_CAUTION = 100
+# The margin over which a prediction counts as turning wrong, as a share of the mean margin.
+_SOFTNESS = 0.25
+# The falling learning rate wins accuracy back, so half-way a run may be this many budgets over.
+_OVERDRAFT = 2.0
+# Going back restores part of a backdoor too, so it is not done for less than this share of the way.
+_LEAST_INTERPOLATION = 0.1
 
 
-@dataclass(frozen=True)
-class Budget:
-    """Over its aim, a run presses less and retreats: its weights go part of the way back.
+class Spent(NamedTuple):
+    """An estimate of the accuracy lost, as a fraction, and its standard error."""
 
-    For the same accuracy, long steps and a retreat remove more than short steps do.
+    mean: float
+    error: float
 
-    Attributes:
-        estimate: The accuracy that the network would have spent with the given weights.
-        last_interpolation: The furthest that a run may go back after its last step.
-        ceiling: The most that `steer` allows.
+
+def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor) -> Spent:
+    """From the logits of the original and of the network on the same held-out images.
+
+    Args:
+        labels: Classes, or else each image's estimated probabilities of the classes.
     """
-
-    aim: float
-    estimate: Callable[[Weights], float]
-    last_interpolation: float
-    ceiling: float = _STRENGTHS[1]
-
-    def steer(self, progress: Progress, weights: Weights, remaining: float) -> None:
-        """After a step. It judges the mean of the latest weights, which is free of their noise."""
-        taken = (progress.step - 1) % _STEPS_BETWEEN_RECKONINGS + 1
-        state = progress.method
-        earlier = weights if taken == 1 else state.get("mean_weights") or weights
-        state["mean_weights"] = {
-            name: earlier[name].to(now).lerp(now, 1 / taken).detach()
-            for name, now in weights.items()
-        }
-        if taken < _STEPS_BETWEEN_RECKONINGS:
-            return
-        progress.accuracy_spent = self.estimate(state["mean_weights"])
-        kept = _affordable_share(progress.accuracy_spent, self.aim * (1 + _OVERDRAFT * remaining))
-        wanted = state["strength"] * min(_MOST_GROWTH, kept)
-        state["strength"] = _bounded(min(wanted, self.ceiling))
-        if remaining > _NO_RETREAT:
-            _interpolate(weights, progress.original, 1 - kept / _TOLERATED)
-
-    def settle(self, progress: Progress, weights: Weights) -> None:
-        """After the last step."""
-        progress.method.pop("mean_weights", None)
-        affordable = _affordable_share(self.estimate(weights), self.aim)
-        share = min(1 - affordable, self.last_interpolation)
-        if share > 0 and not progress.stopped_by_guard:
-            _interpolate(weights, progress.original, share)
+    sound = now.isfinite().all(1)
+    now = now.nan_to_num(0, 0, 0)
+    lost = _correctness(before, labels) - _correctness(now, labels) * sound
+    return Spent(float(lost.mean()), float(lost.std(correction=0)) / math.sqrt(len(lost)))
 
 
-def estimate_spent(fit: FitContext, weights: Weights | None = None) -> float:
-    """The accuracy that the network, or the network with `weights`, has lost on held-out images."""
-    images = fit.guard.images
-    labels = images.labels if images.labelled else None
-    return accuracy_spent(fit.guard.original_logits, fit.held_out_logits(weights), labels)
+def affordable_share(spent: Spent, budget: float) -> float:
+    """The share of the way from the original weights that keeps the budget; over 1 if all does.
 
-
-def accuracy_spent(before: Tensor, now: Tensor, labels: Tensor | None) -> float:
-    """From the logits of the original and of the network on the same images.
-
-    A few hundred labels cannot resolve a point. So they are counted softly, and averaged with what
-    the changed answers say, which needs no labels and varies less.
+    The aim leaves room for the estimate's error. An estimate that is too noisy to resolve a budget
+    is drawn toward the aim, so that two unlucky images cannot undo a cleaning.
     """
-    confidence = float(before.softmax(1).amax(1).mean())
-    costly = float(np.interp(confidence, _CONFIDENCES, _COSTLY_SHARES))
-    before, now = (
-        each / (_SOFTNESS * _margin(each, each.argmax(1)).mean()) for each in (before, now)
-    )
-    chances = before.softmax(1)
-    spent = costly * (chances.amax(1) - chances.gather(1, now.argmax(1)[:, None])[:, 0])
-    if labels is not None:
-        spent = (spent + _margin(before, labels).sigmoid() - _margin(now, labels).sigmoid()) / 2
-    return float(spent.mean().nan_to_num(0))
+    aim = budget - min(0.75 * spent.error, budget / 3)
+    believed = aim + (spent.mean - aim) / (1 + (spent.error / _USUAL_BUDGET) ** 2)
+    slack = _USUAL_BUDGET / 4  # It keeps an estimate near zero from ruling.
+    return ((aim + slack) / (max(0, believed) + slack)) ** 0.5  # The loss grows with the square.
 
 
-def first_strength(budget: float, images: int) -> float:
-    """How hard to press, as a multiple of what the effort usually does."""
-    return _bounded(budget / _USUAL_BUDGET * min(1, images / _ENOUGH_IMAGES) ** 0.5)
+def strength_limits(budget: float, labels: Tensor, num_classes: int) -> tuple[float, float]:
+    """The strength multiplier that a run starts with, and the highest that it may reach.
 
-
-def highest_strength(budget: float, labels: Tensor, num_classes: int) -> float:
-    """The estimate is blind to classes without images, so it may not ask for much at their cost."""
-    present = int(represented(labels, num_classes).sum())
+    The estimate is blind to classes without images, so a run that lacks some must be gentle. With
+    k classes present, each missing one lies about 1/k outside what the images cover.
+    """
+    present, scale = int(represented(labels, num_classes).sum()), budget / _USUAL_BUDGET
     uncovered = (1 - present / num_classes) / present
-    scale = budget / _USUAL_BUDGET if present < num_classes else 1
-    return _bounded(scale * _STRENGTHS[1] / (1 + _CAUTION * uncovered))
+    highest = _STRONGEST * scale / (1 + 100 * uncovered) if uncovered else _STRONGEST
+    first = min(highest, scale * min(1, len(labels) / _ENOUGH_IMAGES) ** 0.5)
+    return _bounded(first), _bounded(highest)
 
 
-def _affordable_share(spent: float, aim: float) -> float:
-    """Of the distance from the original weights. The loss grows with its square."""
-    slack = _USUAL_BUDGET / 4  # Keeps the noise of an estimate near zero from ruling.
-    return ((aim + slack) / (max(0, spent) + slack)) ** 0.5
+class Budget:
+    """When a run has spent too much, its weights are interpolated toward the original ones.
+
+    That brings part of a backdoor back too, so it is done between rounds where possible, and the
+    following rounds are then gentler.
+    """
+
+    def __init__(self, fit: FitContext, allowed: float) -> None:
+        self._fit, self._allowed = fit, allowed
+        self._estimated_labels: tuple[object, Tensor] | None = None
+
+    def measure(self, logits: Tensor) -> Spent:
+        """Records, and returns, the estimate from a network's logits on the guard's images."""
+        spent = accuracy_spent(self._fit.guard.original_logits, logits, self._labels())
+        progress = self._fit.progress
+        progress.accuracy_spent, progress.accuracy_spent_error = spent
+        return spent
+
+    def steer(self, logits: Tensor, strength: float, highest: float) -> float:
+        """Between two rounds. Returns the strength multiplier for the next."""
+        allowed = self._allowed * (1 + 2 * _OVERDRAFT * self._fit.remaining)
+        share = affordable_share(self.measure(logits), allowed)
+        if share < 1 - 2 * _LEAST_INTERPOLATION:
+            self._interpolate(share)
+        return _bounded(min(strength * min(share**2, 1.3), highest))
+
+    def settle(self, logits: Tensor, furthest: float) -> Tensor:
+        """After the last step. It goes back by at most `furthest`, and returns the final logits."""
+        kept = 1.0
+        for _ in range(3):
+            share = affordable_share(self.measure(logits), self._allowed)
+            if (share := max(share, (1 - furthest) / kept)) > 1 - _LEAST_INTERPOLATION:
+                return logits
+            self._interpolate(share)
+            kept, logits = kept * share, self._fit.held_out_logits()
+        self.measure(logits)
+        return logits
+
+    @torch.no_grad()
+    def _interpolate(self, share: float) -> None:
+        original: Weights = self._fit.progress.original
+        for name, weight in self._fit.model.named_parameters():
+            if weight.requires_grad:
+                weight.lerp_(original[name].to(weight), 1 - share)
+
+    def _labels(self) -> Tensor:
+        """Without labels, the original's mean probabilities over shifted copies stand in.
+
+        Unlike its one prediction, they allow for the original being wrong. They credit no mistake
+        that cleaning has mended, so they tend to overstate the loss.
+        """
+        images = self._fit.guard.images
+        if images.labelled:
+            return images.labels
+        if self._estimated_labels is None or self._estimated_labels[0] is not images:
+            views = [
+                logits_of(lambda x, way=way: self._fit.original(_moved(x, *way)), images)  # type: ignore[misc]
+                for way in ((0, 1), (1, 2), (2, 1), (1, 0))
+            ]
+            self._estimated_labels = images, torch.stack(views).softmax(2).mean(0)
+        return self._estimated_labels[1]
 
 
-@torch.no_grad()
-def _interpolate(weights: Weights, original: Weights, share: float) -> None:
-    for name, weight in weights.items() if share > 0 else ():
-        weight.lerp_(original[name].to(weight), share)
+def _moved(pixels: Tensor, down: int, across: int) -> Tensor:
+    """A crop of the padded image. The middle one, (1, 1), is the image itself."""
+    height, width = pixels.shape[2:]
+    step = max(1, min(height, width) // 24)
+    padded = F.pad(pixels, (step,) * 4, mode="replicate")
+    return padded.narrow(2, down * step, height).narrow(3, across * step, width)
+
+
+def _correctness(logits: Tensor, labels: Tensor) -> Tensor:
+    """From 0 to 1. Counting close calls softly makes the estimate a third less noisy."""
+    predictions = logits.argmax(1, keepdim=True)
+    if labels.ndim == 2:
+        return labels.gather(1, predictions)[:, 0]
+    first, second = logits.topk(2).values.T
+    rival = second.where(predictions[:, 0] == labels, first)
+    margins = logits.gather(1, labels[:, None])[:, 0] - rival
+    return (margins / (_SOFTNESS * (first - second).mean().clamp(min=1e-12))).sigmoid()
 
 
 def _bounded(strength: float) -> float:
-    return min(max(strength, _STRENGTHS[0]), _STRENGTHS[1])
-
-
-def _margin(logits: Tensor, classes: Tensor) -> Tensor:
-    others = logits.scatter(1, classes[:, None], -torch.inf).amax(1)
-    return logits.gather(1, classes[:, None])[:, 0] - others
+    return min(max(strength, _WEAKEST), _STRONGEST)

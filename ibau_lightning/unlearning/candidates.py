@@ -1,6 +1,7 @@
 """The rows of the bank: candidate triggers of several spaces, side by side."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
@@ -65,10 +66,8 @@ class Candidates(NamedTuple):
 
     def are(self, trait: Literal["additive", "keeps_label"]) -> Tensor:
         """For each δ, whether its family has the trait."""
-        has = torch.ones_like(self.kinds, dtype=torch.bool)
-        for kind, family in enumerate(self.families):
-            has &= (self.kinds != kind) | getattr(family, trait)
-        return has
+        traits = tuple(getattr(family, trait) for family in self.families)
+        return _table(traits, self.kinds.device)[self.kinds.clamp(max=len(traits))]
 
     def act(self, pixels: Tensor, deltas: Tensor, clip: bool = True) -> Tensor:
         """Each image under its row of `deltas`, which stand in for the candidates' own."""
@@ -91,6 +90,13 @@ class Candidates(NamedTuple):
     def columns(self) -> dict[str, Tensor]:
         """Returns the tensors by name, as a checkpoint stores them."""
         return {name: getattr(self, name) for name in self._fields[:_COLUMNS]}
+
+
+@cache
+def _table(traits: tuple[bool, ...], device: torch.device) -> Tensor:
+    """Kept on the device, so that a step copies nothing there. Other kinds count as true."""
+    with torch.inference_mode(False):
+        return torch.tensor([*traits, True], device=device)
 
 
 def space_names(families: Sequence[Family]) -> list[str]:

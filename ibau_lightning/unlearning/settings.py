@@ -1,73 +1,100 @@
 """The default method's settings, and the three efforts that are instances of them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import math
+from dataclasses import dataclass, replace
 
 from ibau_lightning.efforts import Effort
-from ibau_lightning.minimax.losses import OuterLoss
-from ibau_lightning.minimax.problem import Search
-from ibau_lightning.optim import WhitenedMomentum
-from ibau_lightning.unlearning.bank import SpaceSearch
-from ibau_lightning.unlearning.loss import AnchoredLoss
-
-# The damping is high, which weakens the preconditioning: steps that spare every clean prediction
-# also spare a weak backdoor.
-_LONG_STEPS = partial(WhitenedMomentum, lr=0.009, damping=0.2, drift=0.3, tilt=0.3)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The settings of the default method at one effort.
+    """The tuned numbers of the default method. Norms are for 3×32×32 images.
 
-    Attributes:
-        rounds: Each round begins with a search.
-        steps_per_round: Outer steps after each search.
-        search: Makes the inner problem.
-        loss: Makes the outer loss.
-        optimizer: Makes the optimizer from the parameters.
-        full_rate_share: The share of the steps at the full learning rate, which then falls to zero.
-        held_out: The most images to keep for the guard and the budget.
-        spending: The share of the budget to aim at. The rest is for the error of the estimate.
-        last_interpolation: The largest share of the way back to the original weights that a run
-            goes after its last step, if it has spent too much.
+    The sizes of the trigger spaces and the thresholds of screening are not here, since the audit
+    and `scan` share them and no effort changes them.
     """
 
+    # The schedule. The learning rate warms up, holds for `full_rate_share` of the steps, and then
+    # falls to zero.
     rounds: int = 4
     steps_per_round: int = 120
-    search: Callable[[], Search] = SpaceSearch
-    loss: Callable[[], OuterLoss] = AnchoredLoss
-    optimizer: partial = _LONG_STEPS
     full_rate_share: float = 0.0
-    held_out: int = 512
-    spending: float = 0.75
-    last_interpolation: float = 0.2
+
+    # The arguments of `WhitenedMomentum`. The damping is high, which weakens the preconditioning:
+    # steps that spare every clean prediction also spare a weak backdoor.
+    lr: float = 0.005
+    damping: float = 0.2
+    drift: float = 0.3
+
+    # The arguments of `AnchoredLoss`.
+    batch_size: int = 48
+    perturbed: int = 40
+    weight: float = 1.0
+    label_share: float = 0.5
+    noise_share: float = 0.5
+    fading: float = 0.25
+
+    # The distillation's temperature. Soft targets carry the original's ranking of all classes.
+    temperature: float = 5.0
+    # The largest norm of random noise, and the largest magnitude of an image transformation.
+    noise_radius: float = 5.6
+    magnitude: float = 0.8
+
+    # The bank. These are the share of its draws that goes to the per-class δ, and the multiple of
+    # its own norm at which a δ is used: as a rule, and at most if it is a suspected trigger.
+    per_class_share: float = 0.6
+    amplification: float = 1.4
+    suspect_amplification: float = 3.0
+    # The most classes that get trigger inversion and δ of their own, and a round's random restarts.
+    most_classes: int = 48
+    restarts: int = 24
+
+    # Screening. Its first look is after this share of the steps. Flagged images then join each
+    # batch, in this share of its size, until their margin for the target is `flagged_margin`.
+    first_screening: float = 0.25
+    flagged_share: float = 0.1
+    flagged_margin: float = -4.0
+    # Of a larger pool, only so many images are trained on.
+    most_images: int = 10_000
+
+    # The budget. These are the most images that are held out to measure it, and the largest share
+    # of the way back to the original weights that an overspent run goes after its last step.
+    held_out: int = 1500
+    last_interpolation: float = 0.6
+
+    def with_batch_scale(self, scale: int) -> "Settings":
+        """The same number of images in fewer, larger steps. Those are less noisy, and so longer."""
+        return replace(
+            self,
+            steps_per_round=math.ceil(self.steps_per_round / scale),
+            batch_size=self.batch_size * scale,
+            perturbed=self.perturbed * scale,
+            lr=self.lr * scale**0.75,
+        )
 
 
 EFFORTS: dict[Effort, Settings] = {
-    # Its 100 steps are too few to recover lost accuracy, so they are short and strongly
-    # preconditioned.
+    # Its 100 steps are too few to recover lost accuracy, so they are short, strongly
+    # preconditioned, and mostly spent on the suspected triggers.
     "quick": Settings(
         steps_per_round=25,
-        search=partial(SpaceSearch, blind_share=0.15),
-        loss=partial(
-            AnchoredLoss,
-            batch_size=40,
-            perturbed=26,
-            weight=0.3,
-            label_share=0.2,
-            noise_share=0.33,
-            fading=0.4,
-        ),
-        optimizer=partial(WhitenedMomentum),
         full_rate_share=1 / 3,
-        held_out=192,
-        spending=1.0,
-        last_interpolation=0.0,
+        lr=0.003,
+        damping=0.016,
+        drift=0.1,
+        batch_size=40,
+        perturbed=26,
+        weight=0.3,
+        label_share=0.2,
+        noise_share=0.33,
+        fading=0.4,
+        per_class_share=0.15,
+        first_screening=0.5,
+        most_images=2000,
+        held_out=300,
+        last_interpolation=0.1,
     ),
     "standard": Settings(),
     # At the same rate, the noise of so many steps would use up the budget early.
-    "thorough": Settings(
-        steps_per_round=500, optimizer=partial(_LONG_STEPS, lr=0.005), held_out=640
-    ),
+    "thorough": Settings(steps_per_round=500, lr=0.0035),
 }

@@ -18,10 +18,8 @@ from ibau_lightning.minimax import PerturbedCrossEntropy
 from ibau_lightning.minimax.balls import norms
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
-from ibau_lightning.search.variations import mirrorable
-from ibau_lightning.training.progress import Progress
 from ibau_lightning.unlearning import budget
-from ibau_lightning.unlearning.augmentation import varied
+from ibau_lightning.unlearning.augmentation import draw_variations, mirrorable, varied
 from ibau_lightning.unlearning.candidates import Candidates
 from tests.conftest import train_on_digits
 from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
@@ -103,7 +101,7 @@ def test_a_sure_lead_gets_most_draws_and_its_first_delta_stays(victim, pixels):
 def test_a_sure_delta_gets_new_content_in_its_own_place(pixels):
     deltas = torch.zeros(40, 1, 16, 16)
     deltas[..., 3:6, 3:6] = 1
-    changed = varied(problem_for(None, *pixels), deltas, torch.ones(()))
+    changed = varied(deltas, torch.ones(()), *draw_variations(problem_for(None, *pixels), deltas))
     torch.testing.assert_close(norms(changed), norms(deltas))
     assert (
         changed[deltas == 0].abs().max() < 1e-5
@@ -139,7 +137,7 @@ def test_denial_sees_a_gain_that_the_error_does_not(pixels):
 def test_the_fewer_classes_have_images_the_less_a_run_may_press(present, classes, least, most):
     labels = torch.arange(present).repeat(1200 // present)
     labels[0] = classes - 1  # One image does not stand for its class.
-    assert least <= budget.highest_strength(0.02, labels, classes) <= most
+    assert least <= budget.strength_limits(0.02, labels, classes)[1] <= most
 
 
 def test_classes_without_images_keep_their_accuracy(never_poisoned, pixels):
@@ -174,41 +172,6 @@ def test_steps_grow_only_while_clean_answers_stay_put():
     assert [pace(drift) for drift in (0.05, 0.11, 9.0)] == pytest.approx([1, 0.25, 0.05])
 
 
-def test_what_is_spent_follows_the_accuracy_and_not_the_scale_of_the_logits():
-    labels = torch.randint(10, (4000,))
-    before = torch.randn(4000, 10) + 3 * nn.functional.one_hot(labels)
-    now = before + 0.6 * torch.randn_like(before)
-    lost = float(
-        (before.argmax(1) == labels).float().mean() - (now.argmax(1) == labels).float().mean()
-    )
-    assert budget.accuracy_spent(before, 5 * before, labels) == pytest.approx(0, abs=1e-6)
-    for known in (labels, None):
-        assert lost / 3 < budget.accuracy_spent(before, now, known) < 1.5 * lost
-
-
-def test_a_confident_network_is_charged_more_for_the_same_changed_answers():
-    before = torch.randn(500, 10)
-    now = before + 0.3 * torch.randn_like(before)
-    timid, confident = (budget.accuracy_spent(k * before, now, None) for k in (1, 100))
-    assert confident / timid == pytest.approx(0.8 / 0.38, rel=1e-4)
-
-
-def steered(spent, remaining):
-    """The allowance, and a weight that has gone from 0 to 1, after a reckoning."""
-    progress, weights = Progress(step=40, original={"w": torch.zeros(())}), {"w": torch.ones(())}
-    progress.method["strength"] = 1.0
-    rules = budget.Budget(0.02, lambda _: spent, last_interpolation=0.2)
-    rules.steer(progress, weights, remaining) if remaining else rules.settle(progress, weights)
-    return progress.method["strength"], float(weights["w"])
-
-
-def test_an_overspent_run_eases_off_and_retreats_but_only_a_little_at_the_end():
-    assert steered(0, 0.8) == (pytest.approx(1.15), 1) and steered(0.01, 0) == (1, 1)
-    assert max(steered(0.2, 0.8)) < 0.6
-    assert steered(0.2, 0.1)[0] < 0.6 and steered(0.2, 0.1)[1] == 1
-    assert steered(0.2, 0) == (1, pytest.approx(0.8))
-
-
 @pytest.mark.parametrize(("loss", "obeys"), [(AnchoredLoss, True), (PerturbedCrossEntropy, False)])
 def test_the_budget_steers_our_loss_and_leaves_the_papers_alone(victim, pixels, loss, obeys):
     def weights(allowed):
@@ -228,7 +191,7 @@ def test_only_classes_that_the_network_knows_in_a_mirror_are_mirrored():
     labels = torch.arange(30) % 3
     images = torch.eye(3)[[0, 2, 1]][labels][:, None, None].repeat(1, 1, 3, 1)
     problem = problem_for(network, images, labels, num_classes=3)
-    assert mirrorable(problem, problem.clean.labels).tolist() == [False, False, True]
+    assert mirrorable(problem).tolist() == [False, False, True]
 
 
 def test_a_tilt_gives_longer_steps_to_layers_that_see_more_places(victim, pixels):

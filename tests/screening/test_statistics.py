@@ -1,0 +1,131 @@
+"""The parts of screening, on made-up features whose triggers are known."""
+
+import pytest
+import torch
+from safetensors.torch import save_file
+from torch import nn
+
+from ibau_lightning import InputError
+from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.screening.detector import Detector
+from ibau_lightning.screening.features import logits_and_features
+from ibau_lightning.screening.margins import Spread
+from ibau_lightning.screening.probes import find_groups, matches
+from ibau_lightning.screening.typical import typical_images
+from tests.helpers import TinyNet
+
+WIDTH = 200
+
+
+def images_of(classes):
+    """Features around a centre for each class, and ordinary margin drops."""
+    centres = torch.randn(int(classes.max()) + 1, WIDTH, generator=torch.Generator().manual_seed(1))
+    return centres[classes] / 2 + torch.randn(len(classes), WIDTH), torch.randn(len(classes))
+
+
+def with_groups(*rows):
+    classes = torch.arange(2000) % 5
+    features, drops = images_of(classes)
+    for each in rows:
+        features[each] += 1.5 * torch.randn(WIDTH)
+    return features, classes, drops
+
+
+def test_a_shared_trigger_is_found_even_on_images_whose_margin_fell_little():
+    triggered = torch.arange(3, 200, 5)
+    features, classes, drops = with_groups(triggered)
+    drops[triggered] = torch.linspace(1, 6, 40)
+    groups = find_groups(features, classes, drops, drops > 2)
+    assert groups.accusations == ((3, 40, 1.0),)
+    assert groups.flagged.nonzero()[:, 0].equal(triggered)
+    assert matches(groups.probes.responses(features, classes)).equal(groups.flagged)
+
+
+def test_two_triggers_of_one_class_are_both_found():
+    first, second = torch.arange(3, 400, 5), torch.arange(403, 480, 5)
+    features, classes, drops = with_groups(first, second)
+    drops[torch.cat([first, second])] = 5
+    groups = find_groups(features, classes, drops, drops > 2)
+    assert groups.flagged[first].all() and groups.flagged[second].all()
+    assert groups.flagged.sum() == len(first) + len(second)
+
+
+def test_images_that_lose_their_margin_but_share_nothing_accuse_no_class():
+    features, classes, drops = with_groups()
+    drops[3:200:5] = 8
+    groups = find_groups(features, classes, drops, drops > 2)
+    assert groups.accusations == () and not groups.doubtful.any()
+
+
+def test_near_copies_that_keep_their_class_are_only_doubted():
+    copies = torch.arange(3, 200, 5)
+    features, classes, drops = with_groups(copies)
+    drops[copies] = 3
+    groups = find_groups(features, classes, drops, drops > 9)
+    assert groups.accusations == () and groups.doubtful[copies].all()
+
+
+@pytest.mark.parametrize("count", [20, 600])
+def test_typical_images_hold_no_trigger_even_where_it_is_on_most_of_its_class(count):
+    sources = torch.arange(1000 + count) % 5
+    features, classes = images_of(sources)[0], sources.clone()
+    features[1000:] += torch.randn(WIDTH)
+    classes[1000:] = 0
+    chosen = typical_images(features, classes, classes >= 0, classes < 0)
+    assert not chosen[1000:].any() and classes[chosen].bincount().min() >= 60
+
+
+def test_with_few_images_in_each_class_a_crowded_class_is_left_out():
+    classes = torch.cat([torch.arange(400), torch.full((25,), 7)])
+    chosen = typical_images(images_of(classes)[0], classes, classes >= 0, classes < 0)
+    assert not chosen[classes == 7].any() and chosen.sum() > 150
+
+
+def test_trusted_images_anchor_their_class():
+    classes = torch.arange(1000) % 5
+    features, trusted = images_of(classes)[0], torch.arange(1000) < 50
+    features[300::5] += torch.randn(WIDTH)  # Most of a class that is not crowded.
+    assert typical_images(features, classes, classes >= 0, classes < 0)[300::5].any()
+    chosen = typical_images(features, classes, classes >= 0, trusted)
+    assert chosen[:50].all() and not chosen[300::5].any()
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        TinyNet,
+        lambda: nn.Sequential(
+            nn.Flatten(1, 2), nn.TransformerEncoderLayer(16, 2, 16, batch_first=True), nn.Flatten()
+        ),
+        lambda: torch.jit.script(TinyNet()),
+        lambda: nn.Sequential(nn.Flatten(), nn.Linear(256, 9000), nn.Linear(9000, 3)),
+    ],
+)
+def test_any_network_has_a_bounded_number_of_features_for_each_image_alone(network):
+    classifier, pixels = Classifier(network().eval()), torch.rand(6, 1, 16, 16)
+    logits, layers = logits_and_features(classifier, pixels)
+    features = torch.cat(layers, 1)
+    torch.testing.assert_close(logits, classifier(pixels).detach())
+    assert 10 < features.shape[1] <= 3072
+    alone = torch.cat(logits_and_features(classifier, pixels[2:3])[1], 1)
+    torch.testing.assert_close(alone.square(), features[2:3].square(), atol=1e-4, rtol=1e-4)
+
+
+def test_a_saved_detector_loads_whole():
+    triggered = torch.arange(3, 200, 5)
+    features, classes, drops = with_groups(triggered)
+    drops[triggered] = 5
+    groups = find_groups(features, classes, drops, drops > 2)
+    Detector(Spread(0.25, 2.0), groups.accusations, (groups.probes,)).save("saved.safetensors")
+    loaded = Detector.load("saved.safetensors")
+    assert (loaded.usual_drop, loaded.accusations) == ((0.25, 2.0), groups.accusations)
+    assert all(map(torch.equal, loaded.probes[0], groups.probes))
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"), [({"format_version": "2"}, "upgrade"), (None, "not a screening")]
+)
+def test_another_file_is_refused(metadata, message):
+    save_file({"x": torch.ones(1)}, "other.safetensors", metadata)
+    with pytest.raises(InputError, match=message):
+        Detector.load("other.safetensors")

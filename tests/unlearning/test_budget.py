@@ -1,0 +1,65 @@
+"""The estimate of the accuracy spent, and how a run is held to it."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+from torch.nn import functional as F
+
+from ibau_lightning.unlearning.budget import Spent, accuracy_spent, affordable_share
+from tests.helpers import loader, short_defence, trainer
+
+
+@pytest.fixture
+def logits():
+    labels = torch.randint(10, (20000,))
+    before = torch.randn(20000, 10) + 3 * F.one_hot(labels)
+    return before, before + 0.5 * torch.randn_like(before), labels
+
+
+def test_with_labels_the_estimate_is_the_accuracy_lost_at_any_scale_of_the_logits(logits):
+    before, now, labels = logits
+    lost = (before.argmax(1) == labels).float() - (now.argmax(1) == labels).float()
+    spent = accuracy_spent(before, 7 * now, labels)
+    assert spent.mean == pytest.approx(float(lost.mean()), abs=0.01)
+    assert spent.error < 0.8 * lost.std() / 20000**0.5
+    assert accuracy_spent(before, 5 * before, labels).mean == pytest.approx(0, abs=1e-6)
+
+
+def test_true_probabilities_can_stand_in_for_labels(logits):
+    before, now, labels = logits
+    lost = (before.argmax(1) == labels).float() - (now.argmax(1) == labels).float()
+    spent = accuracy_spent(before, now, (3 * before).softmax(1))
+    assert spent.mean == pytest.approx(float(lost.mean()), abs=0.005)
+
+
+def test_nan_logits_count_as_wrong(logits):
+    before, now, labels = logits
+    for known in (labels, (3 * before).softmax(1)):
+        assert accuracy_spent(before, now * torch.nan, known).mean > 0.75
+
+
+def test_an_overspent_run_goes_back_unless_its_estimate_is_mostly_noise():
+    assert affordable_share(Spent(0.005, 0.005), 0.02) > 1
+    assert affordable_share(Spent(0.02, 0.005), 0.02) < 1
+    precise, noisy = (affordable_share(Spent(0.06, error), 0.02) for error in (0.001, 0.06))
+    assert precise == pytest.approx(0.61, abs=0.01) and noisy > 0.88
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_tight_budget_loses_far_less_than_a_loose_one(never_poisoned, digits, labelled):
+    images, labels = next(digits.unpoisoned_set.batches(1100))
+    scored, truth = next(digits.scoring_set.batches(400))
+
+    def lost(allowed):
+        options = {"rounds": 4, "max_accuracy_drop": 1.0, "screen": False}
+        noisy = partial(torch.optim.Adam, lr=0.03, betas=(0.0, 0.9))
+        model = copy.deepcopy(never_poisoned)
+        module = short_defence(model, optimizer=noisy, accuracy_budget=allowed, **options)
+        torch.manual_seed(0)
+        trainer().fit(module, loader(images, labels) if labelled else images.split(100))
+        right = [(m.eval()(scored).argmax(1) == truth).float() for m in (never_poisoned, model)]
+        return float((right[0] - right[1]).mean())
+
+    assert lost(0.02) < 0.023 < 0.05 < lost(1.0)
