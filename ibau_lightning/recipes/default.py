@@ -24,7 +24,11 @@ def default_recipe(settings: Settings) -> Recipe:
             fading=settings.fading,
         ),
         optimizer=partial(
-            WhitenedMomentum, lr=settings.lr, damping=settings.damping, drift=settings.drift
+            WhitenedMomentum,
+            lr=settings.lr,
+            damping=settings.damping,
+            drift=settings.drift,
+            tilt=settings.tilt,
         ),
         full_rate_share=settings.full_rate_share,
         held_out=settings.held_out,

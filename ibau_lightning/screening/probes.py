@@ -119,7 +119,7 @@ def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple
     centres = kept.mean(0).repeat(len(counts), 1).index_add(0, classes, kept) / (counts + 1)
     scales = features.std(0).clamp(min=1e-4)
     offsets = (kept - centres[classes]) / scales
-    identity = torch.eye(features.shape[1])
+    identity = torch.eye(features.shape[1]).to(features)
     shrinkage = 0.1 + 0.3 * features.shape[1] / len(kept)
     root = torch.linalg.cholesky(offsets.T @ offsets / len(kept) + shrinkage * identity)
     return centres, torch.linalg.solve_triangular(root, identity, upper=False).T / scales[:, None]

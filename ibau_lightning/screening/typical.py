@@ -53,7 +53,8 @@ def _least_foreign(members: Tensor, others: Tensor, count: int) -> Tensor:
     Triggered images can be the majority of their class, and its median is then one of them. But a
     trigger is like nothing in the other classes, whereas an object is made of the same parts.
     """
-    covariance = others.T.cov(correction=0) + _SHRINKAGE * torch.eye(others.shape[1])
+    covariance = others.T.cov(correction=0)
+    covariance.diagonal().add_(_SHRINKAGE)
     offsets = members - others.mean(0)
     distances = (torch.linalg.solve(covariance, offsets.T).T * offsets).sum(1)
     return members[distances.argsort(stable=True)[:count]]
