@@ -18,7 +18,7 @@ from ibau_lightning.report.table import summary_table
 from ibau_lightning.workflows.audit import audit
 from ibau_lightning.workflows.clean import clean
 from ibau_lightning.workflows.demo import demo
-from ibau_lightning.workflows.out_folder import PAGE, TABLE
+from ibau_lightning.workflows.out_folder import MODEL, PAGE, TABLE, WEIGHTS
 from ibau_lightning.workflows.scan import scan
 
 RESUMABLE = ("audit", "clean", "scan", "bench")
@@ -76,14 +76,29 @@ def _show(report: Mapping[str, Any], out: str) -> int:
     colour = "" if verdict["label"] == NOTHING_FOUND else _COLOURS[verdict["level"]]
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(_table(report))
+    for note in report["notes"]:
+        console.print(printable(f"- {note}"))
+    # The verdict comes last, where it cannot scroll out of sight.
     headline = "{label} ({level}): {headline}".format(**verdict)
+    console.line()
     console.print(printable(headline), style=f"bold {colour}")
-    for line in (verdict["explanation"], *report["notes"], f"Next: {verdict['advice']}"):
-        console.print(printable(line))
-    if report.get("screening") and (Path(out) / TABLE).exists():
-        console.print(printable(f"Each image's rating: {Path(out) / TABLE}"), soft_wrap=True)
-    console.print(printable(f"Report: {Path(out) / PAGE}"), soft_wrap=True)
+    for paragraph in (verdict["explanation"], f"Next: {verdict['advice']}"):
+        console.print(printable(paragraph), end="\n\n")
+    for title, name in _files_of(report).items():
+        console.print(printable(f"{title}: {Path(out) / name}"), soft_wrap=True)
     return 0 if report["outcome"] == "completed" else 3
+
+
+def _files_of(report: Mapping[str, Any]) -> dict[str, str]:
+    """The results that a user opens next, by their titles. An audit writes no table."""
+    files = {}
+    if "after" in report:
+        files["Cleaned weights"] = WEIGHTS
+        if report["settings"].get("writes_model"):
+            files["Cleaned model folder"] = MODEL
+    if report.get("screening") and ("after" in report or "before" not in report):
+        files["Each image's rating"] = TABLE
+    return files | {"Report": PAGE}
 
 
 def _table(report: Mapping[str, Any]) -> Table:

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -28,13 +29,18 @@ from ibau_lightning.version import __version__
 _USAGE = """\
 usage: ibau COMMAND [options]      (ibau COMMAND --help lists the options)
 
-Your own model and images:
-  audit     Search a model for backdoors. No weight is changed.
-  scan      List the images that carry a backdoor's trigger. No weight is changed.
-  clean     Remove backdoors from a model, and report the evidence.
+Finds and removes backdoors in image classifiers. A backdoor makes a model give
+an attacker's class to any image that carries a secret mark, the trigger.
 
-Experiments:
-  demo      Poison a digit classifier, find the poisoned images and clean it, offline.
+To see it work, in a few minutes and without a download:
+  demo      Poison a digit classifier, find the poisoned images, and clean it.
+
+For your own model. The images need not be clean, and need no labels:
+  clean     Remove backdoors, and write the cleaned weights and a report.
+  scan      List the images that carry a trigger. No weight is changed.
+  audit     Search the model for backdoors. No weight is changed.
+
+For experiments:
   fit, validate, test, predict
             Run Lightning's Trainer from a YAML file, given with --config.
   bench     Run every attack, defence and seed that a YAML file lists.
@@ -42,10 +48,10 @@ Experiments:
   table     Turn results.csv files into one Markdown table and a plot.
 
 Exit codes:
-  0         The run finished.
+  0         The run finished. This does not mean that the model is safe.
   2         An input was refused. The message says why.
-  3         A defence, or part of a benchmark, did not complete.
-  4         The verdict is as bad as --fail_on, or worse.
+  3         A cleaning, another defence, or part of a benchmark did not finish.
+  4         The verdict has the level that --fail_on names, or a worse one.
   129, 130, 143
             The run was interrupted by SIGHUP, Ctrl-C or SIGTERM."""
 _NOISE = ".*(LeafSpec|does not have many workers|args parameter is intended)"
@@ -81,9 +87,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         from_parser = isinstance(error, ArgumentError) or is_from_parser(error)
         if not (from_parser or _is_bad_input(error)):
             raise
-        message = explain(error) if from_parser else one_line(error)
+        message = _with_a_way_on(explain(error), command) if from_parser else one_line(error)
         print(f"ibau: error: {printable(message)}", file=sys.stderr)
         return 2
+
+
+def _with_a_way_on(message: str, command: str) -> str:
+    """Adds a remedy to the two messages of argparse that a new user meets first."""
+    if missing := re.fullmatch(r"the following arguments are required: ([\w, ]+)", message):
+        message = f"{command} needs --{missing[1].replace(', ', ', --')}"
+    elif not message.startswith("unrecognized arguments"):
+        return message
+    return f"{message}. `ibau {command} --help` lists the options."
 
 
 def _print_traceback(kind: object, error: BaseException, trace: object) -> None:

@@ -9,6 +9,7 @@ from docstring_parser import parse
 from jsonargparse import ArgumentParser, Namespace
 
 from ibau_lightning.cli.config_files import CONFIG_FORMAT, with_decoded_configs
+from ibau_lightning.cli.help_pages import GROUPS, PlainHelp, description, for_terminal
 from ibau_lightning.errors import require_format
 from ibau_lightning.intake.parser_errors import require_no_blanks
 
@@ -37,40 +38,9 @@ def parse_options(
     A command that gives a verdict also takes a config and `--fail_on`, and has the help texts of
     `judged_like`.
     """
-    docstring = parse(function.__doc__ or "")
-    helps = {
-        param.arg_name: param.description or ""
-        for each in (judged_like or function, function)
-        for param in parse(each.__doc__ or "").params
-    }
-    parser = ArgumentParser(
-        prog=f"ibau {function.__name__}",
-        description=docstring.short_description,
-        exit_on_error=False,
-    )
+    parser = _parser_for(function, judged_like)
     if judged_like:
         options = with_decoded_configs(options)
-        parser.add_argument(
-            "--fail_on",
-            "--fail-on",
-            type=Literal["danger", "caution"] | None,
-            help="Exit with code 4 if the verdict's level is this one or a worse one.",
-        )
-        parser.add_argument(
-            "--config", action="config", help="A YAML file that gives any of these options."
-        )
-        parser.add_argument(
-            "--format_version",
-            type=int,
-            default=CONFIG_FORMAT,
-            help="The version of that file's format.",
-        )
-    for name, parameter in inspect.signature(function).parameters.items():
-        required = parameter.default is inspect.Parameter.empty
-        details = {"required": True} if required else {"default": parameter.default}
-        details |= _OPTIONS.get(name, {"type": str if required else _type_of(parameter)})
-        spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
-        parser.add_argument(*spellings, help=helps[name], **details)
     parsed = parser.parse_args(_with_joined_lists(options))
     arguments = parsed.as_dict()
     if arguments.get("spaces"):  # Only these: `defense_args` are recorded before they are built.
@@ -80,6 +50,59 @@ def parse_options(
         del arguments["config"]
     require_no_blanks(function, arguments)
     return arguments
+
+
+def _parser_for(
+    function: Callable[..., Any], judged_like: Callable[..., Any] | None
+) -> ArgumentParser:
+    command, docstring = function.__name__, parse(function.__doc__ or "")
+    helps = {
+        param.arg_name: for_terminal(param.description)
+        for each in (judged_like or function, function)
+        for param in parse(each.__doc__ or "").params
+    }
+    parameters = inspect.signature(function).parameters
+    needed = [name for name, each in parameters.items() if each.default is each.empty]
+    usage = ["ibau", command, *(f"--{name} {name.upper()}" for name in needed), "[options]"]
+    parser = ArgumentParser(
+        prog=f"ibau {command}",
+        usage=" ".join(usage),
+        description=description(command, docstring.short_description, docstring.long_description),
+        formatter_class=PlainHelp,
+        exit_on_error=False,
+    )
+    homes: dict[str, Any] = {}
+    if judged_like:
+        for title, names in GROUPS.items():
+            homes |= dict.fromkeys(names.split(), parser.add_argument_group(title))
+        _add_shared_options(homes)
+    for name, parameter in parameters.items():
+        details = {"required": True} if name in needed else {"default": parameter.default}
+        details |= _OPTIONS.get(name, {"type": str if name in needed else _type_of(parameter)})
+        spellings = dict.fromkeys((f"--{name}", f"--{name.replace('_', '-')}"))
+        homes.get(name, parser).add_argument(*spellings, help=helps[name], **details)
+    return parser
+
+
+def _add_shared_options(homes: dict[str, Any]) -> None:
+    homes["fail_on"].add_argument(
+        "--fail_on",
+        "--fail-on",
+        type=Literal["danger", "caution"] | None,
+        metavar="{danger,caution}",
+        help="Exit with code 4 if the verdict has this level or a worse one. Without it, a run "
+        "that finishes exits with 0 whatever it found. Only clean can give a better level than "
+        "caution, so use danger for audit and scan.",
+    )
+    homes["config"].add_argument(
+        "--config", action="config", help="A YAML file that gives any of these options."
+    )
+    homes["format_version"].add_argument(
+        "--format_version",
+        type=int,
+        default=CONFIG_FORMAT,
+        help="The version of the --config file's format. It is meant to be stated in that file.",
+    )
 
 
 def _type_of(parameter: inspect.Parameter) -> Any:

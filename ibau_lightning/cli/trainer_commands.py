@@ -22,7 +22,10 @@ NAMES = ("fit", "validate", "test", "predict")
 class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
-            "--format_version", type=int, default=CONFIG_FORMAT, help="Of this config."
+            "--format_version",
+            type=int,
+            default=CONFIG_FORMAT,
+            help="The version of the config file's format.",
         )
 
     def before_instantiate_classes(self) -> None:
@@ -49,7 +52,7 @@ def _show_result(trainer: Trainer, module: LightningModule) -> None:
             names = [name for name in history[-1] if name in history[0] and name != "step"]
             rows |= {_title(name): [history[0][name], history[-1][name]] for name in names}
     if not rows and isinstance(module, DefenceModule) and held_out_accuracy(module):
-        rows["ACC on the guard's images"] = held_out_accuracy(module)
+        rows["Accuracy on held-out images"] = held_out_accuracy(module)
     table = Table("", "before", "after")
     for title, values in rows.items():
         table.add_row(title, *(f"{value:.1%}" for value in values))

@@ -417,3 +417,22 @@ def test_an_option_of_spaces_is_built_and_has_its_own_help():
     options = ["--out=o", "--spaces=[ibau_lightning.search.Warp]"]
     (space,) = parse_options(search, options, judged_like=clean)["spaces"]
     assert type(space) is Warp
+
+
+@pytest.mark.parametrize("command", ["demo", "clean", "audit", "scan"])
+def test_help_is_written_for_the_command_line(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "images need not be clean" in printed and f"example: ibau {command} --" in printed
+    assert not any(noise in printed for noise in ("From Python", "type:", "null", "not listed"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["--model=a"], "scan needs --data, --out."), ([*CLEAN[1:], "--wieghts=a"], "--wieghts")],
+)
+def test_a_missing_or_unknown_option_leads_to_the_help(options, message, capsys):
+    assert main(["scan", *options]) == 2
+    printed = capsys.readouterr().err
+    assert message in printed and "`ibau scan --help`" in printed
