@@ -3,10 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import torch
+
 from ibau_lightning.evidence.cost import budget_status, points
 from ibau_lightning.evidence.findings import class_name
 from ibau_lightning.evidence.record import Evidence
 from ibau_lightning.evidence.screened import ScreeningSummary
+from ibau_lightning.evidence.widest_margin import Margin
+from ibau_lightning.search.usual import usual_spaces
 
 
 def audit_notes(
@@ -106,13 +110,18 @@ def _trigger_notes(
         first = saved[0]
         target = first["target"] if first["target"] >= 0 else "next"
         yield (
-            "The suspicious patterns that the search found are saved in the output folder, OUT. "
-            f"To measure how well one works, run `ibau clean` with `--trigger OUT/{first['file']} "
-            f"--target {target}`."
+            "The suspected triggers that the search reconstructed are saved as files. To measure "
+            f"how well one works, run `ibau clean` with `--trigger OUT/{first['file']} "
+            f"--target {target}`, where OUT is this run's output folder."
         )
     unsaved = (each for each in triggers if not each["file"])
-    if kinds := [f"{each['space']} for {class_name(each['target'], names)}" for each in unsaved]:
+    words = {space.name: space.description for space in (*usual_spaces(), Margin(torch.arange(0)))}
+    kinds = [
+        f"{words.get(each['space'], each['space'])} for {class_name(each['target'], names)}"
+        for each in unsaved
+    ]
+    if kinds:
         yield (
-            "A trigger file holds a pattern that is added to an image, so these findings have no "
-            f"file: {', '.join(kinds)}."
+            "Only a pattern that is added to an image can be saved as a file, so these findings "
+            f"were not saved: {'; '.join(kinds)}."
         )

@@ -102,16 +102,14 @@ def _known_trigger(report: Report, moments: list[Report]) -> Iterator[Row]:
     if "asr" not in (last := moments[-1]):
         return
     several, live = "asr_1" in last, worst_asr(last) > LIVE_ASR
-    limit = f"{'above' if live else 'of at most'} {LIVE_ASR:.0%}"
+    which = ("a trigger" if live else "every trigger") if several else "the trigger"
     yield Row(
         "Attack success rate (ASR)",
         "The share of images with the known trigger that get the attacker's class."
         + " It is the mean over the triggers." * several,
         [f"{each['asr']:.1%}" for each in moments],
         "bad" if live else "good",
-        f"the worst trigger has a rate {limit}"
-        if several
-        else f"a rate {limit} counts as {'a live' if live else 'no'} backdoor",
+        f"{which} works on {'more than' if live else 'at most'} {LIVE_ASR:.0%} of the images",
     )
     harmful = last["acc"] - last["ra"] > LIVE_HARM
     yield Row(
@@ -119,8 +117,8 @@ def _known_trigger(report: Report, moments: list[Report]) -> Iterator[Row]:
         "The share of images with the known trigger that keep their own class.",
         [f"{each['ra']:.1%}" for each in moments],
         "doubtful" if harmful else "good",
-        f"it is {'more than' if harmful else 'at most'} {100 * LIVE_HARM:.0f} points below the "
-        "figure without the trigger",
+        f"the trigger costs {'more than' if harmful else 'at most'} {100 * LIVE_HARM:.0f} points "
+        f"of {'accuracy' if report['labelled'] else 'agreement'}",
     )
 
 
@@ -144,7 +142,7 @@ def _removal(report: Report, names: Mapping[int, str]) -> Iterator[Row]:
     cases = {class_name(each["target"], names): each for each in removal["classes"]}
     # The overall status is the stricter one, so it takes the place of a sole class's own.
     cases["their targets, in all" if len(cases) > 1 else next(iter(cases))] = removal
-    meaning = "These are held out, so cleaning never saw them. A few may truly be of that class."
+    meaning = "Held-out images in which the trigger was found. A few may truly be of that class."
     for place, (name, case) in enumerate(cases.items()):
         values = [f"{case[key]:,} of {case['images']:,}" for key in ("images", "still_on_target")]
         measure = f"Triggered images sent to {name}"
@@ -159,7 +157,7 @@ def _inversion(moments: list[Report]) -> Iterator[Row]:
         "How far the best trigger that the search found stands out from other classes' triggers.",
         [f"{rounded_suspicion(each['suspicion'], 2):.2f}" for each in moments],
         ("bad" if last["evidence"] == "strong" else "doubtful") if odd else "good",
-        "from 1, a trigger stands out" if odd else "below 1, no trigger stands out",
+        "a score of 1 or more stands out" if odd else "a score below 1 is ordinary",
     )
     if any(each["suspected_untargeted"] for each in moments):
         yield Row(
