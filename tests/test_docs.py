@@ -1,5 +1,6 @@
 """The examples in the README and docs/, as written but on a short schedule."""
 
+import inspect
 import re
 import shlex
 from functools import partial
@@ -12,25 +13,33 @@ import torch
 import torchvision
 import yaml
 
-from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule
+from ibau_lightning import IBAUModule, PoisonedDataModule, VictimModule, clean
 from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.cli.main import main
-from ibau_lightning.evidence import examination
+from ibau_lightning.evidence import examination, verdict
 from ibau_lightning.search import SpaceSearch
+from ibau_lightning.workflows.scan_table import COLUMNS
 from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A user works through these from top to bottom, so an example may need an earlier one's files.
+WALKED = ["README.md", "guide.md", "scan.md", "audit.md", "own-models.md", "hub-models.md"]
 IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
 
 
+def blocks_of(page):
+    """The language and the code of each block."""
+    return re.findall(r"```(\w*)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
 def blocks(language):
+    """Those of the pages whose examples stand alone."""
     return [
         pytest.param(code, id=f"{page.name}-{index}")
         for page in PAGES
-        for index, code in enumerate(
-            re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-        )
+        for index, (kind, code) in enumerate(blocks_of(page))
+        if kind == language and page.name not in WALKED
     ]
 
 
@@ -38,6 +47,10 @@ def blocks(language):
 def _short_schedules(monkeypatch):
     for key, value in {"rounds": 1, "steps_per_round": 1}.items():
         monkeypatch.setitem(IBAUModule.__init__.__kwdefaults__, key, value)
+    monkeypatch.setattr("ibau_lightning.modules.victim._QUICK_EPOCHS", 1)
+    monkeypatch.setattr("ibau_lightning.workflows.demo._VICTIM_EPOCHS", 1)
+    monkeypatch.setattr("ibau_lightning.workflows.demo._DEFENCE", {})
+    monkeypatch.setattr(PoisonedDataModule, "prepare_data", lambda self: None)
     monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 1)
     monkeypatch.setattr(examination, "_STEPS", 1)
     monkeypatch.setattr(examination, "_WORK", dict.fromkeys(examination._WORK, (3, 1)))
@@ -54,44 +67,78 @@ def _resnet18(clean_bytes):
 
 
 @pytest.fixture
-def users_files(_resnet18, clean_bytes):
-    images, labels = clean_bytes[0][:100], clean_bytes[1][:100]
-    torch.save(_resnet18, "suspect.pth")
-    save_folders(images, labels, Path("images"))
+def run_example(request, victim, clean_bytes, monkeypatch):
+    """Runs a block among the files that the pages name. The network is tiny unless it is named."""
+    images, labels = (each[:130] for each in clean_bytes)
+    for folder in ("images", "train"):
+        save_folders(images, labels, Path(folder))
+    for folder, count in {"photos": 100, "traffic": 130, "new_traffic": 1}.items():
+        for index in range(count):
+            save_picture(images[index], Path(folder, f"{index}.png"))
     save_folders(images[:20], labels[:20], Path("bd_test_dataset"))
     save_picture(images[0], Path("pattern.png"))
     np.save("mask.npy", np.eye(16))
-    options = {"model": "resnet18", "weights": "suspect.pth", "data": "images/"} | IMAGENET
-    Path("suspect.yaml").write_text(yaml.safe_dump(options))
+    Path("suspect.yaml").write_text("model: tests.helpers.TinyNet\nweights: suspect.pth\n")
+    Path("configs").symlink_to(ROOT / "configs")
+    monkeypatch.setattr("ibau_lightning.weights.hub_files._download", lambda name: Path("suspect"))
+    # One epoch, whatever an example asks for.
+    monkeypatch.setattr(VictimModule, "on_train_epoch_end", _stop, raising=False)
+
+    def run(language, code):
+        resnet18 = re.search("resnet18|suspect/", code) and request.getfixturevalue("_resnet18")
+        torch.save(resnet18 or victim.state_dict(), "suspect.pth")
+        if "suspect/" in code:
+            _save_for_timm(resnet18)
+        if language == "python":
+            names = {"model": TinyNet(), "clean_loader": loader(*clean_bytes)}
+            exec(code, names)
+            assert "module" not in names or names["module"].outcome == "completed"
+            assert "report" not in names or names["report"]["outcome"] == "completed"
+            return names
+        for command in re.findall(r"(?:^|bin/)ibau (.*)", code.replace("\\\n", " "), re.MULTILINE):
+            assert main(shlex.split(command)) in ((0, 4) if "fail_on" in command else (0,)), command
+        return {}
+
+    return run
+
+
+def _stop(module):
+    module.trainer.should_stop = True
+
+
+def _save_for_timm(state):
+    config = {"input_size": (3, 16, 16), "crop_pct": 1.0}
+    network = timm.create_model("resnet18", num_classes=10, pretrained_cfg_overlay=config)
+    network.load_state_dict(state)
+    timm.models.save_for_hf(network, "suspect", safe_serialization=True)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name in WALKED], ids=lambda page: page.name)
+def test_a_user_can_work_through_the_page(page, run_example):
+    for language, code in blocks_of(page):
+        if language == "yaml":
+            assert yaml.safe_load(code).keys() <= inspect.signature(clean).parameters.keys()
+        elif "train_set" in (names := run_example(language, code)):
+            kept = sum(row["flagged"] == "False" for row in names["rows"])
+            assert len(names["train_set"]) == kept > 100
+    assert list(Path("runs").glob("*/report.html"))
 
 
 @pytest.mark.parametrize("code", blocks("python"))
-def test_every_python_example_runs(code, request, monkeypatch, victim, clean_bytes):
-    monkeypatch.setattr(PoisonedDataModule, "prepare_data", lambda self: None)
-    monkeypatch.setattr("ibau_lightning.modules.victim._QUICK_EPOCHS", 1)
-    torch.save(victim.state_dict(), "suspect.pth")
-    if "resnet18" in code:
-        request.getfixturevalue("users_files")
-    names = {"model": TinyNet(), "clean_loader": loader(*clean_bytes)}
-    exec(code, names)
-    assert all(v.outcome == "completed" for k, v in names.items() if k == "module")
-    assert "report" not in names or names["report"]["outcome"] == "completed"
+def test_every_python_example_runs(code, run_example):
+    run_example("python", code)
 
 
-@pytest.mark.parametrize(
-    "code", [b for b in blocks("bash") if re.match("ibau (clean|audit)", b.values[0])]
-)
-def test_every_clean_command_runs(code, users_files, _resnet18):
-    if "suspect/" in code:
-        config = {"input_size": (3, 16, 16), "crop_pct": 1.0}
-        network = timm.create_model("resnet18", num_classes=10, pretrained_cfg_overlay=config)
-        network.load_state_dict(_resnet18)
-        timm.models.save_for_hf(network, "suspect", safe_serialization=True)
-        Path("photos").mkdir()
-        for index, file in enumerate(sorted(Path("images").rglob("*.png"))):
-            file.rename(f"photos/{index}.png")
-    for command in code.replace("\\\n", " ").splitlines():
-        assert main(shlex.split(command)[1:]) in ((0, 4) if "fail_on" in command else (0,))
+def test_the_pages_explain_every_verdict_and_every_column_of_the_scan():
+    source = inspect.getsource(verdict)
+    after_a_level = r'"(?:danger|caution|fair)",\s+(?:label=)?'
+    labels = re.findall(rf'(?:[A-Z] = |{after_a_level})"([A-Z][a-z ,]+)"', source)
+    assert len({*labels}) >= 9
+    for page in ("guide.md", "audit.md"):
+        text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+        assert [label for label in labels if f"| {label} " not in text] == []
+    text = (ROOT / "docs/scan.md").read_text(encoding="utf-8")
+    assert [column for column in COLUMNS if f"| `{column}` |" not in text] == []
 
 
 @pytest.mark.parametrize("code", [b for b in blocks("yaml") if "defenses:" in b.values[0]])
