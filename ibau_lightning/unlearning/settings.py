@@ -22,10 +22,10 @@ class Settings:
 
     # The arguments of `WhitenedMomentum`. The damping is high, which weakens the preconditioning:
     # steps that spare every clean prediction also spare a weak backdoor.
-    lr: float = 0.004
+    lr: float = 0.0035
     damping: float = 0.2
     drift: float = 0.3
-    tilt: float = 0.3
+    tilt: float = 0.5
 
     # The arguments of `AnchoredLoss`.
     batch_size: int = 48
@@ -98,5 +98,5 @@ EFFORTS: dict[Effort, Settings] = {
     ),
     "standard": Settings(),
     # At the same rate, the noise of so many steps would use up the budget early.
-    "thorough": Settings(steps_per_round=500, lr=0.0028),
+    "thorough": Settings(steps_per_round=500, lr=0.0025),
 }
