@@ -34,6 +34,7 @@ class Bound:
 
     @property
     def value(self) -> float:
+        """The bound itself: the sum of the three terms."""
         return self.empirical_risk + self.complexity + self.sampling
 
     @property
@@ -56,16 +57,25 @@ def linear_bound(
     margin: float = 1.0,
     confidence: float = 0.95,
 ) -> Bound:
-    """Theorem 2, for the logits weight·(x + δ). As printed, its complexity does not depend on γ.
+    """The paper's Theorem 2, for a linear model with the logits weight·(x + δ).
+
+    It is computed as printed. Its complexity term does not depend on γ, so trust it only for a
+    margin of 1 or more.
 
     Args:
-        weight: (classes, inputs). C_θ is its Frobenius norm.
+        weight: The matrix, of shape (classes, inputs). C_θ is its Frobenius norm.
         images: The n clean images. χ is their largest norm.
         labels: Their classes.
-        delta: Shaped like one image.
-        radius: C_δ; by default the norm of `delta`.
-        margin: γ.
-        confidence: 1 − ξ.
+        delta: The perturbation δ, with the shape of one image.
+        radius: C_δ, the bound on the norm of δ; by default the norm of `delta`.
+        margin: γ. An image counts as an error unless its true logit exceeds all others by this.
+        confidence: 1 − ξ, the probability with which the bound holds.
+
+    Returns:
+        The bound on the error under δ on unseen images, with its three terms.
+
+    Raises:
+        InputError: If the shapes do not fit, a number is out of range, or δ exceeds `radius`.
     """
     radius = _checked_radius(images, labels, delta, radius, margin, confidence)
     if weight.ndim != 2 or weight.shape[1] != delta.numel():
@@ -89,10 +99,31 @@ def network_bound(
     margin: float = 1.0,
     confidence: float = 0.95,
 ) -> Bound:
-    """Theorem 3, for a chain of layers. The theorem has no biases, so the complexity omits them.
+    """The paper's Theorem 3, for a network that is a chain of layers.
 
-    Convolutions and BatchNorm count as the matrices that they apply. Spectral norms are estimated
-    by power iteration. The arguments are as for `linear_bound`.
+    The theorem has no biases, so the complexity omits them. Convolutions and BatchNorm count as the
+    matrices that they apply. Spectral norms are estimated by power iteration.
+
+    Args:
+        model: A chain of affine and 1-Lipschitz layers, without skip connections.
+        images: The n clean images.
+        labels: Their classes.
+        delta: The perturbation δ, with the shape of one image.
+        radius: C_δ, the bound on the norm of δ; by default the norm of `delta`.
+        margin: γ. An image counts as an error unless its true logit exceeds all others by this.
+        confidence: 1 − ξ, the probability with which the bound holds.
+
+    Returns:
+        The bound on the error under δ on unseen images, with its three terms.
+
+    Raises:
+        InputError: If `model` is no such chain, the shapes do not fit, a number is out of range, or
+            δ exceeds `radius`.
+
+    Example:
+        >>> images, labels = torch.rand(100, 3, 32, 32), torch.randint(10, (100,))
+        >>> network_bound(SmallVGG(), images, labels, torch.zeros(3, 32, 32), radius=10).vacuous
+        True
     """
     radius = _checked_radius(images, labels, delta, radius, margin, confidence)
     model, n = copy.deepcopy(model).eval(), len(images)

@@ -1,4 +1,7 @@
-"""ACC, ASR and RA as torchmetrics metrics. Each takes logits or predicted classes."""
+"""ACC, ASR and RA as torchmetrics metrics.
+
+Each takes logits or predicted classes, and computes a fraction. It is NaN if no image was counted.
+"""
 
 import torch
 from torch import Tensor
@@ -32,20 +35,33 @@ class _Rate(Metric):
 
 
 class CleanAccuracy(_Rate):
-    """ACC: clean images labelled correctly."""
+    """ACC: the share of clean images that are classified correctly."""
 
     higher_is_better = True
 
     def update(self, predictions: Tensor, labels: Tensor) -> None:
+        """Counts a batch of clean images.
+
+        Args:
+            predictions: Logits of shape (N, classes), or N predicted classes.
+            labels: The true classes.
+        """
         self._count(predictions, labels, torch.ones_like(labels, dtype=torch.bool))
 
 
 class AttackSuccessRate(_Rate):
-    """ASR: triggered images given the attacker's label.
+    """ASR: the share of triggered images that get the attacker's label.
+
+    Images whose true label is already the attacker's are left out.
 
     Args:
-        paper_form: Also count images whose true label is the attacker's, as the paper does. A
-            perfect model then scores 10% on ten classes.
+        paper_form: Count those images too, as the paper does. A perfect model then scores 10% on
+            ten classes.
+
+    Example:
+        >>> labels, targets = torch.tensor([0, 1, 8]), torch.tensor([8, 8, 8])
+        >>> AttackSuccessRate()(torch.tensor([8, 1, 8]), labels, targets)
+        tensor(0.5000)
     """
 
     higher_is_better = False
@@ -55,13 +71,27 @@ class AttackSuccessRate(_Rate):
         self.paper_form = paper_form
 
     def update(self, predictions: Tensor, labels: Tensor, targets: Tensor) -> None:
+        """Counts a batch of triggered images.
+
+        Args:
+            predictions: Logits of shape (N, classes), or N predicted classes.
+            labels: The true classes.
+            targets: The class that the attacker wants for each image.
+        """
         self._count(predictions, targets, (labels != targets) | self.paper_form)
 
 
 class RobustAccuracy(_Rate):
-    """RA: triggered images given their true label, over the same images as ASR."""
+    """RA: the share of triggered images that get their true label, among those that ASR counts."""
 
     higher_is_better = True
 
     def update(self, predictions: Tensor, labels: Tensor, targets: Tensor) -> None:
+        """Counts a batch of triggered images.
+
+        Args:
+            predictions: Logits of shape (N, classes), or N predicted classes.
+            labels: The true classes.
+            targets: The class that the attacker wants for each image.
+        """
         self._count(predictions, labels, labels != targets)

@@ -1,4 +1,7 @@
-"""The defences that I-BAU is compared with. Each is used as `IBAUModule` is."""
+"""The defences that I-BAU is compared with.
+
+Each is a LightningModule that is used as `IBAUModule` is. All but `DPTraining` need clean images.
+"""
 
 from ibau_lightning.baselines.anp import ANP
 from ibau_lightning.baselines.d3 import D3

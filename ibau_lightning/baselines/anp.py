@@ -17,15 +17,23 @@ _NORMS = (_BatchNorm, nn.GroupNorm, nn.LayerNorm)
 
 
 class ANP(Baseline):
-    """Learns a mask that makes the network robust to its neurons' worst change, and prunes by it.
+    """Adversarial neuron pruning (Wu and Wang, 2021).
 
-    A neuron is a channel of a normalisation layer, and is pruned by zeroing its scale. Nothing else
-    in the network changes. The optimizer is the mask's: 40 rounds of SGD at 0.2.
+    It learns a mask under which the network withstands the worst small change to its neurons, and
+    prunes the neurons that the mask turns down. A neuron is a channel of a normalisation layer, and
+    is pruned by zeroing its scale. Nothing else in the network changes. The optimizer trains the
+    mask, by default for 40 rounds of SGD at 0.2.
 
     Args:
+        model: The suspect network, which returns logits.
         radius: The largest change of a neuron's scale and bias, as a share of each.
-        clean_share: Of the mask's loss, the part without that change.
+        clean_share: The share of the mask's loss that is computed without that change.
         threshold: Neurons whose mask is below this are pruned.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range. In `fit`, if the network has no BatchNorm,
+            GroupNorm or LayerNorm with a scale.
     """
 
     _usual_rounds = 40

@@ -25,18 +25,19 @@ class Baseline(DefenceModule, ABC):
     Args:
         model: The suspect network, which returns logits.
         weights: A file to load into it first, read by `load_weights`.
-        mean: Per channel, if the network takes normalised images.
-        std: See `mean`.
-        rounds: Each is one of Lightning's epochs; by default as many as the method's paper takes.
-        steps_per_round: With the default batch, a round is one pass over 5,000 images.
-        batch_size: Images in a step, over all devices.
+        mean: The mean of each channel, if the network takes normalised images.
+        std: The standard deviation of each channel, which goes with `mean`.
+        rounds: The number of rounds, each of which is one of Lightning's epochs. By default it is
+            the number that the method's paper takes.
+        steps_per_round: The steps in a round. The default is one pass over 5,000 images.
+        batch_size: The images in a step, over all devices.
         shift: Shift the images at random, by up to an eighth of their side.
-        flip: Mirror them at random. By default only if the suspect mostly gives a mirrored image
-            the same prediction, since that changes the meaning of signs and digits.
+        flip: Mirror the images at random. With None they are mirrored only if the suspect still
+            recognises mirrored images, which excludes most digits and road signs.
         optimizer: Makes the optimizer from the parameters; by default the method's own.
         scheduler: Makes the scheduler, which steps with the optimizer; by default the method's
             own, stretched over all steps.
-        tuned: Use the fastest path that agrees with the plain network.
+        tuned: Run the network in the fastest way that gives the same logits.
     """
 
     _usual_rounds: ClassVar[int]

@@ -14,13 +14,19 @@ from ibau_lightning.models.features import last_linear
 
 
 class D3(Baseline):
-    """Drives the last linear layer as far from its old weights as the clean loss allows.
+    """Distance-driven detoxification (Wei et al., 2025).
 
-    That layer starts at random and keeps its norm. All layers take 50 rounds of SGD at 0.01.
+    It drives the last linear layer as far from its old weights as the clean loss allows. That layer
+    starts at random and keeps its norm. By default all layers take 50 rounds of SGD at 0.01.
 
     Args:
-        clean_weight: Weight of the clean loss beside the distance.
-        allowed_loss: The cross-entropy of an image that costs nothing.
+        model: The suspect network, which returns logits.
+        clean_weight: The weight of the clean loss beside the distance.
+        allowed_loss: The cross-entropy up to which an image adds nothing to the clean loss.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range. In `fit`, if the last linear layer is frozen.
     """
 
     _usual_rounds = 50

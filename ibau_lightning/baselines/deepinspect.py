@@ -23,11 +23,19 @@ _TRIGGERS_PER_CLASS = 32
 
 
 class DeepInspect(Detector):
-    """Trains one generator of triggers for all classes, and suspects those with a low loss.
+    """DeepInspect (Chen et al., 2019): trigger inversion by a conditional generator.
+
+    It trains one generator of triggers for all classes, suspects the classes whose loss is
+    unusually low, and unlearns their triggers. If none is, the model is left unchanged.
 
     Args:
+        model: The suspect network, which returns logits.
         search_steps: The generator's steps of Adam.
-        search_batch_size: Images in each.
+        search_batch_size: The images in each of those steps.
+        **options: The arguments that all detectors share, such as `threshold` and `rounds`.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     def __init__(

@@ -35,10 +35,11 @@ class Detector(Baseline):
     """If no class is an outlier, the model is left alone and `outcome` is "no_trigger_found".
 
     Args:
-        threshold: The anomaly index above which a class is suspected.
-        triggered_share: Of each batch, when unlearning.
-        shift: As for the other baselines, but off: one round is too short to adapt to it.
-        flip: See `shift`.
+        threshold: The anomaly index above which a class is suspected. The index says how far the
+            class's score lies below the median, in robust standard deviations.
+        triggered_share: The share of each batch that gets an inverted trigger in unlearning.
+        shift: Shift the images at random. It is off, since one round is too short to adapt to it.
+        flip: Mirror the images at random. It is off for the same reason.
     """
 
     _usual_rounds = 1

@@ -28,22 +28,27 @@ from ibau_lightning.training.watch import WeightWatch
 
 
 class DPTraining(VictimModule):
-    """Discards the weights of `model`, and trains it anew by DP-SGD on the *poisoned* images.
+    """Differentially private training from scratch (Du et al., 2020).
 
+    It discards the weights of `model`, and trains it anew by DP-SGD on the *poisoned* images.
     BatchNorm would mix the images of a batch, so it is held at the identity. Batches are not
     Poisson samples, and no privacy budget is claimed.
 
     Args:
         model: A network that returns logits.
         weights: Accepted as by the other defences, and then discarded.
-        mean: Per channel, if the network takes normalised images.
-        std: See `mean`.
-        rounds: Epochs.
-        steps_per_round: The most batches in one; null for all.
+        mean: The mean of each channel, if the network takes normalised images.
+        std: The standard deviation of each channel, which goes with `mean`.
+        rounds: The number of epochs.
+        steps_per_round: The most batches in an epoch; null for all.
         noise_multiplier: The noise's standard deviation, as a multiple of `max_grad_norm`.
-        max_grad_norm: Each image's gradient is clipped to this.
+        max_grad_norm: Each image's gradient is clipped to this norm.
         optimizer: Makes the optimizer from the parameters; by default Adam at 0.001.
         scheduler: Makes the scheduler, which steps with the optimizer.
+
+    Raises:
+        InputError: If Opacus is not installed, or an argument is out of range. In `fit`, if the
+            Trainer has several devices or accumulates gradients.
     """
 
     def __init__(

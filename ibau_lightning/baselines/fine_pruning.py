@@ -20,13 +20,19 @@ _PRUNING_STEPS = 20
 
 
 class FinePruning(FineTuning):
-    """Prunes the last convolution's least active channels, then fine-tunes for 20 rounds.
+    """Fine-pruning (Liu et al., 2018).
 
-    A channel is pruned by zeroing the weights that read it, so the network keeps its shape. A
-    fifth of the clean images guides the pruning, and the rest are for fine-tuning.
+    It prunes the last convolution's least active channels, and then fine-tunes, by default for 20
+    rounds. A channel is pruned by zeroing the weights that read it, so the network keeps its shape.
+    A fifth of the clean images guides the pruning, and the rest are for fine-tuning.
 
     Args:
-        accuracy_drop: Pruning stops before accuracy has fallen by more than this.
+        model: The suspect network, which returns logits.
+        accuracy_drop: Pruning stops before accuracy has fallen by more than this fraction.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range. In `fit`, if there is only one image.
     """
 
     _usual_rounds = 20

@@ -13,11 +13,19 @@ from ibau_lightning.minimax.problem import Problem
 
 
 class FTSAM(FineTuning):
-    """Steps along the gradient at the worst nearby weights, which shrinks large neurons.
+    """Fine-tuning with sharpness-aware minimisation (Zhu et al., 2023).
+
+    Each step follows the gradient at the worst nearby weights, which shrinks large neurons. The
+    schedule is that of `FineTuning`.
 
     Args:
+        model: The suspect network, which returns logits.
         rho: The bound on the change of the weights, each measured against its own size.
-        label_smoothing: Of the cross-entropy.
+        label_smoothing: The label smoothing of the cross-entropy.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     def __init__(

@@ -28,15 +28,21 @@ _FAST_SHARE = 0.1
 
 
 class NAD(Baseline):
-    """Fine-tunes a copy as the teacher, then trains the suspect to attend where that does.
+    """Neural attention distillation (Li et al., 2021).
 
-    Each takes 20 rounds of SGD, at 0.1 for the first tenth and then at 0.01.
+    It fine-tunes a copy as the teacher, and then trains the suspect to match the teacher's
+    attention maps. By default each takes 20 rounds of SGD, at 0.1 for two and then at 0.01.
 
     Args:
-        teacher_rounds: The teacher's training, which is all done before the first step.
-        beta: Weight of each layer's attention loss; by default 500 for the first, then 1,000.
-        layers: Names of the modules whose outputs are compared; by default the ends of the last
+        model: The suspect network, which returns logits.
+        teacher_rounds: The rounds of the teacher's training, which precede the first step.
+        beta: The weight of each layer's attention loss; by default 500 for the first, then 1,000.
+        layers: The names of the modules whose outputs are compared; by default the ends of the last
             three stages.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range. In `fit`, if a layer gives no feature map.
     """
 
     _usual_rounds = 20

@@ -19,13 +19,28 @@ _COST_UP, _COST_DOWN = 2.0, 2.0**-1.5
 
 
 class NeuralCleanse(Detector):
-    """Seeks for each class the mask of least ℓ1 norm whose pattern misleads 99% of images.
+    """Neural Cleanse (Wang et al., 2019): trigger inversion by the smallest mask.
+
+    For each class it seeks the mask of least ℓ1 norm whose pattern sends 99% of images to that
+    class. It suspects the classes whose mask is unusually small, and unlearns their triggers. If
+    none is, the model is left unchanged.
 
     Args:
-        search_steps: Steps of Adam for each class.
-        search_batch_size: Images in each.
-        search_rate: Adam's rate.
+        model: The suspect network, which returns logits.
+        search_steps: The steps of Adam for each class.
+        search_batch_size: The images in each of those steps.
+        search_rate: Adam's learning rate.
         check_images: Success is judged, and the cost of the mask adapted, after so many images.
+        **options: The arguments that all detectors share, such as `threshold` and `rounds`.
+
+    Raises:
+        InputError: If an argument is out of range.
+
+    Example:
+        >>> module = NeuralCleanse(model)
+        >>> lightning.Trainer().fit(module, clean_loader)
+        >>> module.suspected_targets
+        [8]
     """
 
     def __init__(

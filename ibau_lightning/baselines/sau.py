@@ -19,14 +19,20 @@ _MISLEADING_WEIGHT = 0.01
 
 
 class SAU(Baseline):
-    """Unlearns the adversarial examples that lead the model and its original to the same mistake.
+    """Shared adversarial unlearning (Wei et al., 2023).
 
-    It takes 50 rounds of Adam at 0.0001.
+    It unlearns the adversarial examples that lead the model and its original to the same mistake,
+    by default for 50 rounds of Adam at 0.0001.
 
     Args:
+        model: The suspect network, which returns logits.
         radius: The ℓ∞ bound on each image's perturbation, and the length of a step.
-        search_steps: Steps of projected gradient descent for each batch.
-        shared_weight: Weight of the shared adversarial risk beside the clean loss.
+        search_steps: The steps of projected gradient descent for each batch.
+        shared_weight: The weight of the shared adversarial risk beside the clean loss.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     _usual_rounds = 50

@@ -21,9 +21,13 @@ _LEAST_RATE = 0.01
 
 
 class TABOR(NeuralCleanse):
-    """Penalises triggers that are large, scattered, block the object, or only work on top of it.
+    """TABOR (Guo et al., 2020): `NeuralCleanse` with penalties against false triggers.
 
+    It penalises triggers that are large, scattered, block the object, or only work on top of it.
     Classes are compared by TABOR's measure of a trigger's quality, not by the mask's norm.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     def _size(self, masks: Tensor) -> Tensor:

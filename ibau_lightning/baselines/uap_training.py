@@ -21,12 +21,20 @@ _OVERSHOOT = 1.02
 
 
 class UAPTraining(Baseline):
-    """Each of 10 rounds sums DeepFool steps (Moosavi-Dezfooli et al., 2017) and trains on that.
+    """Training against universal adversarial perturbations: the I-BAU paper's naive method.
+
+    Each round builds one perturbation from DeepFool steps (Moosavi-Dezfooli et al., 2017), and
+    trains on images that carry it. The default is 10 rounds of Adam at 0.0003.
 
     Args:
-        search_images: Images that each round's perturbation is built from.
-        ball: The bound on it; `L2Ball` by default.
-        perturbed_share: Of each batch.
+        model: The suspect network, which returns logits.
+        search_images: The images that each round's perturbation is built from.
+        ball: The bound on the perturbation; `L2Ball` by default.
+        perturbed_share: The share of each batch that is perturbed.
+        **options: The arguments that all baselines share, such as `rounds` and `optimizer`.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     _usual_rounds = 10

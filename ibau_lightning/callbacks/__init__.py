@@ -1,4 +1,4 @@
-"""Optional callbacks. Only these see the real trigger."""
+"""Optional callbacks that score, show and save a run. Only these see the real trigger."""
 
 from ibau_lightning.callbacks.embedding import FeatureEmbedding
 from ibau_lightning.callbacks.export import ExportWeights

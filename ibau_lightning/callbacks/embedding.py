@@ -29,7 +29,10 @@ class FeatureEmbedding(Callback):
     It needs a `PoisonedDataModule` with an attack.
 
     Args:
-        images: Scoring images to show, each once clean and once triggered.
+        images: How many scoring images to show, each once clean and once triggered.
+
+    Raises:
+        InputError: If `images` is under 4. When `fit` starts, if there is no attack to show.
 
     Attributes:
         figure: The figure of the last fit, on the first rank.

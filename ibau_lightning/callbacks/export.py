@@ -25,6 +25,9 @@ class ExportWeights(Callback):
     Args:
         path: The file; by default `weights.pt` in the run's log folder.
         overwrite: Replace an existing file.
+
+    Raises:
+        InputError: When `fit` starts, if the file exists and `overwrite` is false.
     """
 
     def __init__(self, path: str | Path | None = None, overwrite: bool = False) -> None:

@@ -22,11 +22,12 @@ _CAPTION_HEIGHT = 20
 
 
 class TriggerPictures(Callback):
-    """Logs images to TensorBoard.
+    """Shows the defence's perturbations δ, and the real trigger, in TensorBoard.
 
-    After each round, `delta` shows the best additive δ of each target class under that class's
-    number, the most suspicious first. With a `PoisonedDataModule`, `triggered_images` shows clean
-    and triggered examples.
+    After each round, the image `delta` shows the best additive δ of each target class under that
+    class's number, the most suspicious first. A δ that has no target is captioned with the class to
+    which it sends most images. With a `PoisonedDataModule`, `triggered_images` shows clean and
+    triggered examples.
     """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -35,16 +35,23 @@ _IN_PROGRESS_BAR = ("acc", "asr", "ra")
 
 
 class BackdoorMetrics(Callback):
-    """Logs `acc`, `asr`, `asr_paper` and `ra` on the scoring images, in full precision.
+    """Measures accuracy and attack success on the scoring images, in full precision.
 
-    It does so before the first step, after each round or epoch, and in `validate` and `test`.
+    It logs `acc`, `asr`, `asr_paper` and `ra` as fractions: before the first step, after each round
+    or epoch, and in `validate` and `test`. It warns if the attack is not the one that the model was
+    trained with, or if its ASR is under 20% before a defence.
 
     Args:
         dataset: The scoring images; by default the `PoisonedDataModule`'s.
-        attack: What to measure; by default the `PoisonedDataModule`'s.
+        attack: The attack to measure; by default the `PoisonedDataModule`'s.
 
-    Attributes:
-        history: Every measurement of the last fit, with its `step`.
+    Raises:
+        InputError: When a run starts with neither `dataset` nor a `PoisonedDataModule`.
+
+    Example:
+        >>> scores = BackdoorMetrics()
+        >>> lightning.Trainer(callbacks=[scores]).fit(IBAUModule(model), data)
+        >>> before, after = scores.history[0]["asr"], scores.history[-1]["asr"]
     """
 
     def __init__(
@@ -60,6 +67,7 @@ class BackdoorMetrics(Callback):
 
     @property
     def history(self) -> list[dict[str, float]]:
+        """Every measurement of the last fit, each as a dict of the scores and their `step`."""
         self._history = self._mailbox.collect() or self._history
         return self._history
 

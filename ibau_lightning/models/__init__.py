@@ -1,4 +1,4 @@
-"""The built-in networks, and the wrapper from pixels to logits."""
+"""The built-in networks. Each takes a batch of images and returns logits."""
 
 from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet

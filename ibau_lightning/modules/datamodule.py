@@ -50,6 +50,14 @@ class PoisonedDataModule(LightningDataModule):
         batch_size: Images in a batch on each device.
         num_workers: Processes for each loader.
         seed: Decides which images are poisoned, and how triggers are synthesised.
+
+    Raises:
+        InputError: If an argument is out of range, or the attack is unknown. In `setup`, if the
+            images cannot be read, are outside [0, 1], or are too few for `defender_size`.
+
+    Example:
+        >>> data = PoisonedDataModule("digits", attack="badnets", poison_ratio=0.1)
+        >>> image, label = data.train_set[0]
     """
 
     def __init__(

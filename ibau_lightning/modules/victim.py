@@ -30,19 +30,29 @@ _QUICK_EPOCHS = 4
 
 
 class VictimModule(ClassifierModule):
-    """Ordinary supervised training. With no limit on the Trainer, it runs for 4 epochs.
+    """Trains a classifier by ordinary supervised learning. On poisoned data, it learns a backdoor.
+
+    With no limit on the Trainer, it runs for 4 epochs. It trains `model` in place.
 
     Args:
         model: A network that returns logits.
         weights: A file to start from, read by `load_weights`.
-        mean: Per channel, if the network takes normalised images.
-        std: See `mean`.
+        mean: The mean of each channel, if the network takes normalised images.
+        std: The standard deviation of each channel, which goes with `mean`.
         optimizer: Makes the optimizer from the parameters.
         scheduler: Makes the scheduler, which steps with the optimizer. By default the rate warms
             up and then falls linearly to zero.
         fixed_statistics: Keep BatchNorm's statistics as they are, as is usual when a pretrained
             network is fine-tuned in small batches.
-        tuned: Use the fastest path that agrees with the plain network.
+        tuned: Run the network in the fastest way that gives the same logits.
+
+    Raises:
+        InputError: If `model` is not a network, or `weights` does not fit it. In `fit`, if a label
+            is out of range or every parameter is frozen.
+
+    Example:
+        >>> victim = VictimModule(SmallVGG(in_channels=1, image_size=16))
+        >>> lightning.Trainer().fit(victim, PoisonedDataModule("digits", attack="badnets"))
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Perturbation spaces and trigger inversion, which cleaning and the audit share."""
+"""The kinds of trigger that cleaning and the audit search for, and the default recipe's parts."""
 
 from typing import Any
 

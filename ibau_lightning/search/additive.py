@@ -33,7 +33,10 @@ class Faint(Space):
     """Any pattern of a small ℓ2 norm: invisible triggers, and those of a few pixels.
 
     Args:
-        radius: The norm for 3×32×32 images. It grows with the square root of the image's size.
+        radius: The ℓ2 norm of δ for 3×32×32 images. It grows with the root of the image's size.
+
+    Raises:
+        InputError: If `radius` is not positive.
     """
 
     description = "a faint pattern"
@@ -53,7 +56,10 @@ class Natural(Faint):
     do not. So each step is filtered by the images' own power spectrum.
 
     Args:
-        radius: As for `Faint`.
+        radius: The ℓ2 norm of δ for 3×32×32 images. It grows with the root of the image's size.
+
+    Raises:
+        InputError: If `radius` is not positive.
     """
 
     description = "a broad pattern"
@@ -89,7 +95,10 @@ class Colour(Faint):
     """Broad fields of colour, with little change of brightness: blended and smooth triggers.
 
     Args:
-        radius: As for `Faint`.
+        radius: The ℓ2 norm of δ for 3×32×32 images. It grows with the root of the image's size.
+
+    Raises:
+        InputError: If `radius` is not positive.
     """
 
     description = "a wash of colour"
@@ -110,8 +119,11 @@ class Patch(Faint):
     the network usually does there. It is no finer than a grid of 32 cells across.
 
     Args:
-        radius: As for `Faint`.
+        radius: The ℓ2 norm of δ for 3×32×32 images. It grows with the root of the image's size.
         area: The share of the image that δ ends on.
+
+    Raises:
+        InputError: If `radius` is not positive, or `area` is not above 0 and at most 1.
     """
 
     description = "a small patch"

@@ -35,7 +35,11 @@ _COARSE_CELLS = 8
 
 
 class Imprint(ImageSpace):
-    """δ is a whole image, which takes the input's place."""
+    """Triggers that replace the whole image. δ is an image recovered from BatchNorm's statistics.
+
+    Those statistics describe the poisoned training set, so the part of them that clean images do
+    not explain shows an image that was trained on often. Without BatchNorm, it finds nothing.
+    """
 
     description = "an image recovered from BatchNorm's statistics"
     hides_image = True

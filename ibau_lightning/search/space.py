@@ -46,15 +46,21 @@ class InvertedTriggers(NamedTuple):
 
 
 class Space(ABC):
-    """A family of perturbations of one size. δ is a tensor with the shape of an image.
+    """A kind of trigger to search for: a family of perturbations δ of one size.
 
-    A subclass needs only `confine` to be both unlearned and audited. It keeps no state, except
-    what `fitted` gives to a copy.
+    δ is a tensor with the shape of an image. A subclass needs only `confine` to be both unlearned
+    and audited. It keeps no state, except what `fitted` gives to a copy.
+
+    Example:
+        >>> class Tint(Space):
+        ...     def confine(self, deltas):
+        ...         return deltas.mean((2, 3), keepdim=True).clamp(-0.1, 0.1).expand_as(deltas)
 
     Attributes:
         images: Images for each δ in a step of the ascent.
         untargeted: Whether trigger inversion also makes one ascent without a target class.
         anomaly_threshold: The anomaly score from which unlearning treats a δ as a backdoor.
+        keeps_label: Whether an image under δ should still get its own class.
         portion: Multiplies a candidate trigger's share of the unlearning.
         description: What a report calls such a δ; by default it gives the space's name.
         least_spread: An audit assumes that classes without a backdoor differ by at least this much
@@ -80,6 +86,7 @@ class Space(ABC):
 
     @property
     def name(self) -> str:
+        """The space's name in reports: that of its class, in lower case."""
         return type(self).__name__.lower()
 
     @property

@@ -18,9 +18,10 @@ _FEWEST_IMAGES = 6
 
 
 class Splice(ImageSpace):
-    """δ is a clean image. Its middle goes beside or below the middle of the one attacked.
+    """Composite triggers, in which halves of two ordinary images together give a third class.
 
-    There is nothing to ascend: pairs of classes are tried, and the oddest are tried again.
+    δ is a clean image, whose middle goes beside or below the middle of the image that is attacked.
+    There is no gradient to follow, so pairs of classes are tried, and the oddest are tried again.
     """
 
     description = "half of another image"

@@ -15,7 +15,10 @@ _SHIFT = 0.3
 
 
 class Warp(Space):
-    """Moves each pixel along a smooth field, whose knots are the first 32 values of δ."""
+    """Slight, smooth warps of the image, such as WaNet's.
+
+    Each pixel moves along a smooth field, whose control points are the first 32 values of δ.
+    """
 
     description = "a slight warp"
     # It affects no class without a backdoor, so those hardly differ.
