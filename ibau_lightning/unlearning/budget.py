@@ -18,10 +18,11 @@ _WEAKEST, _STRONGEST = 0.1, 1.8
 _ENOUGH_IMAGES = 2500
 # The margin over which a prediction counts as turning wrong, as a share of the mean margin.
 _SOFTNESS = 0.25
-# The falling learning rate wins accuracy back, so half-way a run may be this many budgets over.
-_OVERDRAFT = 2.0
-# Going back restores part of a backdoor too, so it is not done for less than this share of the way.
-_LEAST_INTERPOLATION = 0.1
+# The last round wins accuracy back, so until then a run may have spent this many budgets.
+_OVERDRAFT = 1.5
+# Going back restores much of a backdoor too. So a run goes back only if it must give up more than
+# this share of its change: between rounds, where gentler steps can mend the rest, and at its end.
+_LEAST_INTERPOLATION, _LEAST_LAST_INTERPOLATION = 0.35, 0.1
 
 
 class Spent(NamedTuple):
@@ -49,7 +50,7 @@ def affordable_share(spent: Spent, budget: float) -> float:
     The aim leaves room for the estimate's error. An estimate that is too noisy to resolve a budget
     is drawn toward the aim, so that two unlucky images cannot undo a cleaning.
     """
-    aim = budget - min(0.75 * spent.error, budget / 3)
+    aim = budget - min(0.5 * spent.error, budget / 3)
     believed = aim + (spent.mean - aim) / (1 + (spent.error / _USUAL_BUDGET) ** 2)
     slack = _USUAL_BUDGET / 4  # It keeps an estimate near zero from ruling.
     return ((aim + slack) / (max(0, believed) + slack)) ** 0.5  # The loss grows with the square.
@@ -69,10 +70,9 @@ def strength_limits(budget: float, labels: Tensor, num_classes: int) -> tuple[fl
 
 
 class Budget:
-    """When a run has spent too much, its weights are interpolated toward the original ones.
+    """A run that spends too much goes on with fewer and weaker perturbations.
 
-    That brings part of a backdoor back too, so it is done between rounds where possible, and the
-    following rounds are then gentler.
+    The last resort is to interpolate its weights toward the original ones.
     """
 
     def __init__(self, fit: FitContext, allowed: float) -> None:
@@ -88,9 +88,8 @@ class Budget:
 
     def steer(self, logits: Tensor, strength: float, highest: float) -> float:
         """Between two rounds. Returns the strength multiplier for the next."""
-        allowed = self._allowed * (1 + 2 * _OVERDRAFT * self._fit.remaining)
-        share = affordable_share(self.measure(logits), allowed)
-        if share < 1 - 2 * _LEAST_INTERPOLATION:
+        share = affordable_share(self.measure(logits), self._allowed * _OVERDRAFT)
+        if share < 1 - _LEAST_INTERPOLATION:
             self._interpolate(share)
         return _bounded(min(strength * min(share**2, 1.3), highest))
 
@@ -99,7 +98,7 @@ class Budget:
         kept = 1.0
         for _ in range(3):
             share = affordable_share(self.measure(logits), self._allowed)
-            if (share := max(share, (1 - furthest) / kept)) > 1 - _LEAST_INTERPOLATION:
+            if (share := max(share, (1 - furthest) / kept)) > 1 - _LEAST_LAST_INTERPOLATION:
                 return logits
             self._interpolate(share)
             kept, logits = kept * share, self._fit.held_out_logits()

@@ -1,10 +1,10 @@
 """The images of a fit, divided by screening into those to distil on and those to unlearn."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import torch
-from lightning.pytorch.utilities import move_data_to_device
+from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from ibau_lightning.data.pool import Pool
@@ -18,6 +18,8 @@ from ibau_lightning.screening.selection import Observed, Selection, first_select
 from ibau_lightning.training.context import FitContext, Weights
 from ibau_lightning.training.guard import logits_of
 from ibau_lightning.unlearning.problem import Flagged
+
+_T = TypeVar("_T")
 
 
 class ScreenedImages:
@@ -54,7 +56,7 @@ class ScreenedImages:
         """Goes on with the selection of a checkpoint, unless that was of other images."""
         stored = self._fit.state.get("selection")
         if self._observed is not None and stored and len(stored["seen"]) == len(self._pool):
-            self._follow(Selection(**move_data_to_device(stored, "cpu")))
+            self._follow(Selection(**_moved(stored, "cpu")))
 
     def screen(self, weights: Weights) -> None:
         """Rates every image by the network with `weights`, and divides the images anew."""
@@ -80,7 +82,7 @@ class ScreenedImages:
         fit, pool = self._fit, self._pool
         # CPUs of different kinds may round a borderline image differently.
         self._selection = selection = object_from_first_rank(selection)
-        on_device: Any = move_data_to_device(selection, fit.device)
+        on_device = _moved(selection, fit.device)
         logits = self._observed.logits.to(fit.device, pool.dtype)
         self.distilled = pool.select(on_device.distilled)
         self.teacher_logits = logits[on_device.distilled]
@@ -93,7 +95,7 @@ class ScreenedImages:
     def _observe(self) -> tuple[Tensor, list[Tensor]]:
         """The original's logits and features, from one forward pass."""
         fit = self._fit
-        weights = move_data_to_device(fit.progress.original, fit.device)
+        weights = _moved(fit.progress.original, fit.device)
         original = fit.plain.with_weights(weights) if fit.progress.step else fit.plain
         widths: list[int] = []
 
@@ -107,3 +109,7 @@ class ScreenedImages:
             rows = [across_ranks(side_by_side)(x).cpu() for x, _ in self._pool.batches(size)]
         logits, *layers = torch.cat(rows).split(widths, 1)
         return logits, layers
+
+
+def _moved(tensors: _T, device: torch.device | str) -> _T:
+    return apply_to_collection(tensors, Tensor, lambda each: each.to(device))

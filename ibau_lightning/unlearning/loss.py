@@ -136,7 +136,7 @@ class AnchoredLoss(OuterLoss):
         length = block_length(problem, size)
         middle = problem.steps_left + problem.step_in_round % length - (length - 1) / 2
         share = middle / problem.total_steps / max(self.fading, 1e-9)
-        changed = math.ceil(changed * min(1, max(0, share)))
+        changed = math.ceil(changed * min(1, problem.strength) * min(1, max(0, share)))
         augmented = int(self.noise_share * changed)
         attacked, transformed = max(1, changed - augmented), round(0.4 * augmented)
         clean = size - attacked - augmented

@@ -81,7 +81,7 @@ class UnlearningStep(Step):
 
         # θ ← θ − β ∇ψ, where β grows while the clean predictions stay near the original's.
         if isinstance(fit.optimizer, WhitenedMomentum) and batch.drift:
-            fit.optimizer.observe(batch.drift() / (problem.strength * (1 + fit.remaining) / 2))
+            fit.optimizer.observe(batch.drift() / min(1, self._highest_strength))
         fit.descend(gradient.direct + gradient.indirect)
         self._average_weights(problem)
 
@@ -118,7 +118,8 @@ class UnlearningStep(Step):
         fit.state["mean_weights"] = {}
         if self._images.wants_another_look and "detector" not in fit.state:
             self._images.screen({})
-        may_go_back = self._is_ours and not fit.progress.stopped_by_guard
+        # Going back would revive the very backdoors that screening has found.
+        may_go_back = self._is_ours and not (fit.progress.stopped_by_guard or self._images.flagged)
         furthest = self._settings.last_interpolation * may_go_back
         self._images.calibrate_detector(self._budget.settle(fit.held_out_logits(), furthest))
 
