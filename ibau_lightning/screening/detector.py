@@ -14,7 +14,7 @@ from ibau_lightning.errors import InputError, first_line, require_format
 from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.screening.features import logits_and_features
-from ibau_lightning.screening.margins import Spread, margin_drop
+from ibau_lightning.screening.margins import Spread, margin_drop, without_class_shifts
 from ibau_lightning.screening.probes import FLAGGED_DROP, Probes, find_groups, matches
 from ibau_lightning.screening.results import Accusation, Ratings
 
@@ -65,13 +65,10 @@ class Detector:
         for probes in self.probes:
             unknown &= ~matches(probes.responses(features, before.argmax(1)))
         before, after, features = before[unknown], after[unknown], features[unknown]
-        predictions, drops = before.argmax(1), margin_drop(before, after)
-        groups = find_groups(
-            features,
-            predictions,
-            self.usual_drop.standardised(drops),
-            after.argmax(1) != predictions,
-        )
+        predictions, changed = before.argmax(1), before.argmax(1) != after.argmax(1)
+        drops = self.usual_drop.standardised(margin_drop(before, after))
+        drops = without_class_shifts(drops, predictions, changed)
+        groups = find_groups(features, predictions, drops, changed)
         if groups.probes is None:
             return self
         by_target = {each.target: each for each in (*groups.accusations, *self.accusations)}

@@ -101,7 +101,8 @@ def find_groups(features: Tensor, predictions: Tensor, drops: Tensor, changed: T
             ):
                 continue
             flagged |= group
-            direction = F.normalize(whitened[group].sum(0), dim=0) / responses[group].median()
+            direction = F.normalize((whitened * _weights(drops, group)).sum(0), dim=0)
+            direction = direction / responses[group].median()
             probes.append((torch.tensor(target), centres[target], direction))
             others = ~group & (members if (members & ~group).any() else ordinary)
             aurocs.append(float((responses[group, None] > responses[others]).float().mean()))
@@ -132,7 +133,8 @@ def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[
         for refinement in range(_REFINEMENTS + 1):
             if group.sum() < _FEWEST_CHANGED:
                 return
-            sums = whitened[group].sum(0) - whitened * group[:, None]
+            weighted = whitened * _weights(drops, group)
+            sums = weighted.sum(0) - weighted
             responses = (whitened * F.normalize(sums, dim=1)).sum(1)
             level = responses[group].median().clamp(min=1e-6)
             peers = members & ~group & (drops < ORDINARY_DROP)
@@ -144,3 +146,8 @@ def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[
             return
         yield group, responses
         members = members & ~group & ~matches(responses / level)
+
+
+def _weights(drops: Tensor, group: Tensor) -> Tensor:
+    """The plainest suspects count most, so that a few look-alikes cannot draw the group away."""
+    return (drops.clamp(0, _SEPARATION).square() * group)[:, None]

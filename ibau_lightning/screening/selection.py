@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ibau_lightning.screening.detector import Detector
-from ibau_lightning.screening.margins import Spread, margin_drop
+from ibau_lightning.screening.margins import Spread, margin_drop, without_class_shifts
 from ibau_lightning.screening.probes import ORDINARY_DROP, find_groups, matches
 from ibau_lightning.screening.typical import typical_images
 
@@ -72,8 +72,10 @@ def next_selection(
     drops = margin_drop(logits, cleaned)
     # An image that was trained on keeps more of its margin, so the others show what is usual.
     usual = Spread.of(drops[_or_all(~earlier.seen, ~earlier.flagged, fewest=15)])
-    drops = usual.standardised(drops).masked_fill(trusted, 0)
-    groups = find_groups(features, predictions, drops, cleaned.argmax(1) != predictions)
+    changed = cleaned.argmax(1) != predictions
+    drops = without_class_shifts(usual.standardised(drops), predictions, changed)
+    drops = drops.masked_fill(trusted, 0)
+    groups = find_groups(features, predictions, drops, changed)
     responses = groups.probes.responses(features, predictions) if groups.probes else 0 * drops
     counted = trusted | ~(groups.flagged | matches(responses))
 

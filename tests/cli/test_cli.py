@@ -256,7 +256,7 @@ def test_the_demo_plants_and_removes_a_backdoor():
     )
     assert result.returncode == 0, result.stderr
     assert not list(Path().glob("ran_*"))
-    assert "before" in result.stdout and "warning" not in result.stderr
+    assert "Before" in result.stdout and "warning" not in result.stderr
     report = json.loads(Path("o/report.json").read_text())
     before, after = report["before"], report["after"]
     assert before["acc"] >= 0.95 and before["asr"] >= 0.9

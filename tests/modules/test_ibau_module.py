@@ -210,7 +210,8 @@ def test_the_guards_images_are_not_trained_on(victim, clean_bytes):
             sizes.append(len(problem.clean.labels))
             return super().__call__(problem, earlier)
 
-    cleaned(victim, loader(*(part[:100] for part in clean_bytes)), search=Counting(steps=1))
+    images = loader(*(part[:100] for part in clean_bytes))
+    cleaned(victim, images, search=Counting(steps=1), screen=False)
     assert sizes == [85, 85]
 
 

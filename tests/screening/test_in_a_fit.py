@@ -10,6 +10,7 @@ from ibau_lightning import IBAUModule, InputError, PoisonedDataModule
 from ibau_lightning.attacks import Attack, Blend
 from ibau_lightning.callbacks import BackdoorMetrics
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.screening.detector import forward_passes
 from ibau_lightning.search import Patch, SpaceSearch
 from tests.conftest import train_on_digits
 from tests.helpers import loader, same, short_defence, trainer
@@ -76,7 +77,8 @@ def test_a_detector_from_clean_images_learns_a_trigger_in_later_ones(blended, un
     module = fitted(blended, untrusted[0][60:].split(100))
     models, images = (Classifier(blended), Classifier(module.model)), untrusted[0]
     assert not module.detector.rate(*models, images).flagged.any()
-    flagged = module.detector.updated(*models, images.split(100)).rate(*models, images).flagged
+    updated = module.detector.updated(*forward_passes(*models, images))
+    flagged = updated.rate(*models, images).flagged
     assert flagged[:60].float().mean() > 0.9 and flagged[60:].sum() <= 3
 
 

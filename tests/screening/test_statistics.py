@@ -9,7 +9,7 @@ from ibau_lightning import InputError
 from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.screening.detector import Detector
 from ibau_lightning.screening.features import logits_and_features
-from ibau_lightning.screening.margins import Spread
+from ibau_lightning.screening.margins import Spread, without_class_shifts
 from ibau_lightning.screening.probes import find_groups, matches
 from ibau_lightning.screening.typical import typical_images
 from tests.helpers import TinyNet
@@ -57,6 +57,17 @@ def test_images_that_lose_their_margin_but_share_nothing_accuse_no_class():
     assert groups.accusations == () and not groups.doubtful.any()
 
 
+def test_a_class_whose_logit_fell_as_a_whole_keeps_its_own_images():
+    triggered = torch.arange(3, 800, 5)
+    features, classes, drops = with_groups(triggered)
+    drops[classes == 3] += 6
+    drops[triggered] += 5
+    changed = drops > 10
+    assert find_groups(features, classes, drops, changed).doubtful.sum() > 300
+    groups = find_groups(features, classes, without_class_shifts(drops, classes, changed), changed)
+    assert groups.doubtful.nonzero()[:, 0].equal(triggered)
+
+
 def test_near_copies_that_keep_their_class_are_only_doubted():
     copies = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(copies)
@@ -82,12 +93,12 @@ def test_with_few_images_in_each_class_a_crowded_class_is_left_out():
 
 
 def test_trusted_images_anchor_their_class():
-    classes = torch.arange(1000) % 5
-    features, trusted = images_of(classes)[0], torch.arange(1000) < 50
-    features[300::5] += torch.randn(WIDTH)  # Most of a class that is not crowded.
-    assert typical_images(features, classes, classes >= 0, classes < 0)[300::5].any()
+    classes = torch.arange(2000) % 5
+    features, trusted = images_of(classes)[0], torch.arange(2000) < 50
+    features[750::5] += torch.randn(WIDTH)  # Most of a class that is not crowded.
+    assert typical_images(features, classes, classes >= 0, classes < 0)[750::5].any()
     chosen = typical_images(features, classes, classes >= 0, trusted)
-    assert chosen[:50].all() and not chosen[300::5].any()
+    assert chosen[:50].all() and not chosen[750::5].any()
 
 
 @pytest.mark.parametrize(
