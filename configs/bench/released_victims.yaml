@@ -1,4 +1,4 @@
-# The authors' released victims: the default, with fewer clean images, and their own recipe.
+# The authors' released victims: the default, also with fewer clean images, and the paper's recipes.
 format_version: 1
 seeds: [0, 1, 2]
 files: public_files.csv
@@ -75,6 +75,11 @@ defenses:
   ibau_100_images:
     only: *cifar10
     data: {defender_size: 100}
+  ibau_paper: {}
+  ibau_paper_no_indirect_term:
+    init_args:
+      recipe: paper
+      indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
   ibau_algorithm1:
     only: [cifar10_badnets]
   ibau_released:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ibau_lightning.screening.margins import Spread
+from ibau_lightning.screening.margins import Spread, margin
 from ibau_lightning.screening.results import Accusation
 
 # Margin drops, in standard deviations: an ordinary image stays under the first, a suspect is over
@@ -24,6 +24,9 @@ _SEPARATION = 6.0
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
+# Cleaning can also forget a rare kind of clean image, but the original was never confident of
+# those. So a group's median margin must be this share of the ordinary images' median margin.
+_CONFIDENCE = 0.75
 # An image matches from this share of the group's median response.
 _MATCH = 0.5
 _REFINEMENTS = 3
@@ -75,15 +78,17 @@ def matches(responses: Tensor) -> Tensor:
     return responses > _MATCH
 
 
-def find_groups(features: Tensor, predictions: Tensor, drops: Tensor, changed: Tensor) -> Groups:
+def find_groups(features: Tensor, logits: Tensor, drops: Tensor, changed: Tensor) -> Groups:
     """In each class, the groups of images that lost their margin and look alike.
 
     Args:
         features: Of the original model.
-        predictions: Of the original model.
+        logits: Of the original model.
         drops: The standardised margin drops.
         changed: A mask of the images that the cleaned model gives another class.
     """
+    predictions = logits.argmax(1)
+    margins = margin(logits, predictions)
     flagged, doubtful = torch.zeros(2, len(drops), dtype=torch.bool)
     suspects, ordinary = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
     candidates = (predictions[suspects].bincount() >= _FEWEST_CHANGED).nonzero()[:, 0].tolist()
@@ -96,12 +101,12 @@ def find_groups(features: Tensor, predictions: Tensor, drops: Tensor, changed: T
         members, aurocs = predictions == target, []
         for group, responses in _groups(whitened, members, drops):
             doubtful |= group
-            if (group & suspects & changed).sum() < max(
-                _FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum())
-            ):
+            needed = max(_FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum()))
+            is_confident = margins[group].median() >= _CONFIDENCE * margins[ordinary].median()
+            if (group & suspects & changed).sum() < needed or not is_confident:
                 continue
             flagged |= group
-            direction = F.normalize((whitened * _weights(drops, group)).sum(0), dim=0)
+            direction = F.normalize(_weighted(whitened[group], drops[group]).sum(0), dim=0)
             direction = direction / responses[group].median()
             probes.append((torch.tensor(target), centres[target], direction))
             others = ~group & (members if (members & ~group).any() else ordinary)
@@ -133,9 +138,9 @@ def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[
         for refinement in range(_REFINEMENTS + 1):
             if group.sum() < _FEWEST_CHANGED:
                 return
-            weighted = whitened * _weights(drops, group)
-            sums = weighted.sum(0) - weighted
-            responses = (whitened * F.normalize(sums, dim=1)).sum(1)
+            weighted = _weighted(whitened[group], drops[group])
+            responses = whitened @ F.normalize(weighted.sum(0), dim=0)
+            responses[group] = F.cosine_similarity(whitened[group], weighted.sum(0) - weighted)
             level = responses[group].median().clamp(min=1e-6)
             peers = members & ~group & (drops < ORDINARY_DROP)
             usual = Spread.of(responses[peers if peers.sum() >= 20 else drops < ORDINARY_DROP])
@@ -148,6 +153,6 @@ def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[
         members = members & ~group & ~matches(responses / level)
 
 
-def _weights(drops: Tensor, group: Tensor) -> Tensor:
+def _weighted(suspects: Tensor, drops: Tensor) -> Tensor:
     """The plainest suspects count most, so that a few look-alikes cannot draw the group away."""
-    return (drops.clamp(0, _SEPARATION).square() * group)[:, None]
+    return suspects * drops.clamp(0, _SEPARATION).square()[:, None]

@@ -197,7 +197,7 @@ def _draw_flagged(problem: UnlearningProblem, step: Prepared) -> tuple[Tensor, N
     def loss(logits: Tensor) -> Tensor:
         excess = margin(logits, targets[rows]) - problem.settings.flagged_margin
         others = logits.scatter(1, targets[rows, None], -1e4).log_softmax(1)
-        return F.softplus(excess).sum() + F.kl_div(others, corrected[rows], reduction="sum")
+        return 2 * F.softplus(excess).sum() + F.kl_div(others, corrected[rows], reduction="sum")
 
     return images.pixels(rows), loss
 

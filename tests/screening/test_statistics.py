@@ -4,6 +4,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 from torch import nn
+from torch.nn import functional as F
 
 from ibau_lightning import InputError
 from ibau_lightning.models.classifier import Classifier
@@ -23,6 +24,10 @@ def images_of(classes):
     return centres[classes] / 2 + torch.randn(len(classes), WIDTH), torch.randn(len(classes))
 
 
+def logits_for(classes):
+    return 8.0 * F.one_hot(classes)
+
+
 def with_groups(*rows):
     classes = torch.arange(2000) % 5
     features, drops = images_of(classes)
@@ -35,7 +40,7 @@ def test_a_shared_trigger_is_found_even_on_images_whose_margin_fell_little():
     triggered = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(triggered)
     drops[triggered] = torch.linspace(1, 6, 40)
-    groups = find_groups(features, classes, drops, drops > 2)
+    groups = find_groups(features, logits_for(classes), drops, drops > 2)
     assert groups.accusations == ((3, 40, 1.0),)
     assert groups.flagged.nonzero()[:, 0].equal(triggered)
     assert matches(groups.probes.responses(features, classes)).equal(groups.flagged)
@@ -45,7 +50,7 @@ def test_two_triggers_of_one_class_are_both_found():
     first, second = torch.arange(3, 400, 5), torch.arange(403, 480, 5)
     features, classes, drops = with_groups(first, second)
     drops[torch.cat([first, second])] = 5
-    groups = find_groups(features, classes, drops, drops > 2)
+    groups = find_groups(features, logits_for(classes), drops, drops > 2)
     assert groups.flagged[first].all() and groups.flagged[second].all()
     assert groups.flagged.sum() == len(first) + len(second)
 
@@ -53,7 +58,7 @@ def test_two_triggers_of_one_class_are_both_found():
 def test_images_that_lose_their_margin_but_share_nothing_accuse_no_class():
     features, classes, drops = with_groups()
     drops[3:200:5] = 8
-    groups = find_groups(features, classes, drops, drops > 2)
+    groups = find_groups(features, logits_for(classes), drops, drops > 2)
     assert groups.accusations == () and not groups.doubtful.any()
 
 
@@ -63,16 +68,27 @@ def test_a_class_whose_logit_fell_as_a_whole_keeps_its_own_images():
     drops[classes == 3] += 6
     drops[triggered] += 5
     changed = drops > 10
-    assert find_groups(features, classes, drops, changed).doubtful.sum() > 300
-    groups = find_groups(features, classes, without_class_shifts(drops, classes, changed), changed)
+    assert find_groups(features, logits_for(classes), drops, changed).doubtful.sum() > 300
+    groups = find_groups(
+        features, logits_for(classes), without_class_shifts(drops, classes, changed), changed
+    )
     assert groups.doubtful.nonzero()[:, 0].equal(triggered)
+
+
+def test_a_rare_kind_of_image_that_the_original_barely_knew_is_only_doubted():
+    rare = torch.arange(3, 200, 5)
+    features, classes, drops = with_groups(rare)
+    logits, drops[rare] = logits_for(classes), 5
+    logits[rare] /= 2
+    groups = find_groups(features, logits, drops, drops > 2)
+    assert groups.accusations == () and groups.doubtful[rare].all()
 
 
 def test_near_copies_that_keep_their_class_are_only_doubted():
     copies = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(copies)
     drops[copies] = 3
-    groups = find_groups(features, classes, drops, drops > 9)
+    groups = find_groups(features, logits_for(classes), drops, drops > 9)
     assert groups.accusations == () and groups.doubtful[copies].all()
 
 
@@ -126,7 +142,7 @@ def test_a_saved_detector_loads_whole():
     triggered = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(triggered)
     drops[triggered] = 5
-    groups = find_groups(features, classes, drops, drops > 2)
+    groups = find_groups(features, logits_for(classes), drops, drops > 2)
     Detector(Spread(0.25, 2.0), groups.accusations, (groups.probes,)).save("saved.safetensors")
     loaded = Detector.load("saved.safetensors")
     assert (loaded.usual_drop, loaded.accusations) == ((0.25, 2.0), groups.accusations)
