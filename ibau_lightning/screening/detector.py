@@ -68,7 +68,7 @@ class Detector:
         predictions, changed = before.argmax(1), before.argmax(1) != after.argmax(1)
         drops = self.usual_drop.standardised(margin_drop(before, after))
         drops = without_class_shifts(drops, predictions, changed)
-        groups = find_groups(features, before, drops, changed)
+        groups = find_groups(features, before, drops, after.argmax(1))
         if groups.probes is None:
             return self
         by_target = {each.target: each for each in (*groups.accusations, *self.accusations)}

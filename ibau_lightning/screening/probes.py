@@ -24,9 +24,9 @@ _SEPARATION = 6.0
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
-# Cleaning can also forget a rare kind of clean image, but the original was never confident of
-# those. So a group's median margin must be this share of the ordinary images' median margin.
-_CONFIDENCE = 0.75
+# Cleaning can also forget a rare kind of clean image. Such a group had under this share of the
+# usual margin in the original, and at least this share of it falls to one other class.
+_LOW_MARGIN, _ONE_CLASS = 0.75, 0.5
 # An image matches from this share of the group's median response.
 _MATCH = 0.5
 _REFINEMENTS = 3
@@ -78,17 +78,17 @@ def matches(responses: Tensor) -> Tensor:
     return responses > _MATCH
 
 
-def find_groups(features: Tensor, logits: Tensor, drops: Tensor, changed: Tensor) -> Groups:
+def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tensor) -> Groups:
     """In each class, the groups of images that lost their margin and look alike.
 
     Args:
         features: Of the original model.
         logits: Of the original model.
         drops: The standardised margin drops.
-        changed: A mask of the images that the cleaned model gives another class.
+        corrected: The cleaned model's predictions.
     """
     predictions = logits.argmax(1)
-    margins = margin(logits, predictions)
+    margins, changed = margin(logits, predictions), corrected != predictions
     flagged, doubtful = torch.zeros(2, len(drops), dtype=torch.bool)
     suspects, ordinary = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
     candidates = (predictions[suspects].bincount() >= _FEWEST_CHANGED).nonzero()[:, 0].tolist()
@@ -101,9 +101,11 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, changed: Tensor
         members, aurocs = predictions == target, []
         for group, responses in _groups(whitened, members, drops):
             doubtful |= group
-            needed = max(_FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum()))
-            is_confident = margins[group].median() >= _CONFIDENCE * margins[ordinary].median()
-            if (group & suspects & changed).sum() < needed or not is_confident:
+            moved_to = corrected[group & suspects & changed]
+            if len(moved_to) < max(_FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum())):
+                continue
+            was_unsure = margins[group].median() < _LOW_MARGIN * margins[ordinary].median()
+            if was_unsure and moved_to.bincount().max() >= _ONE_CLASS * len(moved_to):
                 continue
             flagged |= group
             direction = F.normalize(_weighted(whitened[group], drops[group]).sum(0), dim=0)

@@ -75,7 +75,7 @@ def next_selection(
     changed = cleaned.argmax(1) != predictions
     drops = without_class_shifts(usual.standardised(drops), predictions, changed)
     drops = drops.masked_fill(trusted, 0)
-    groups = find_groups(features, logits, drops, changed)
+    groups = find_groups(features, logits, drops, cleaned.argmax(1))
     responses = groups.probes.responses(features, predictions) if groups.probes else 0 * drops
     counted = trusted | ~(groups.flagged | matches(responses))
 

@@ -88,7 +88,11 @@ class Budget:
 
     def steer(self, logits: Tensor, strength: float, highest: float) -> float:
         """Between two rounds. Returns the strength multiplier for the next."""
-        share = affordable_share(self.measure(logits), self._allowed * _OVERDRAFT)
+        spent, allowed = self.measure(logits), self._allowed * _OVERDRAFT
+        share = affordable_share(spent, allowed)
+        if share > 1:  # It presses harder only if there is room even for a wrong estimate.
+            pessimistic = spent._replace(mean=spent.mean + 2 * spent.error)
+            share = max(1, affordable_share(pessimistic, allowed))
         if share < 1 - _LEAST_INTERPOLATION:
             self._interpolate(share)
         return _bounded(min(strength * min(share**2, 1.3), highest))

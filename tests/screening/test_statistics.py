@@ -24,8 +24,10 @@ def images_of(classes):
     return centres[classes] / 2 + torch.randn(len(classes), WIDTH), torch.randn(len(classes))
 
 
-def logits_for(classes):
-    return 8.0 * F.one_hot(classes)
+def groups_of(features, classes, drops, changed, margins=8.0, others=4):
+    """The changed images go evenly to so many other classes."""
+    corrected = (classes + changed * (1 + torch.arange(len(classes)) // 5 % others)) % 5
+    return find_groups(features, margins * F.one_hot(classes), drops, corrected)
 
 
 def with_groups(*rows):
@@ -40,7 +42,7 @@ def test_a_shared_trigger_is_found_even_on_images_whose_margin_fell_little():
     triggered = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(triggered)
     drops[triggered] = torch.linspace(1, 6, 40)
-    groups = find_groups(features, logits_for(classes), drops, drops > 2)
+    groups = groups_of(features, classes, drops, drops > 2)
     assert groups.accusations == ((3, 40, 1.0),)
     assert groups.flagged.nonzero()[:, 0].equal(triggered)
     assert matches(groups.probes.responses(features, classes)).equal(groups.flagged)
@@ -50,7 +52,7 @@ def test_two_triggers_of_one_class_are_both_found():
     first, second = torch.arange(3, 400, 5), torch.arange(403, 480, 5)
     features, classes, drops = with_groups(first, second)
     drops[torch.cat([first, second])] = 5
-    groups = find_groups(features, logits_for(classes), drops, drops > 2)
+    groups = groups_of(features, classes, drops, drops > 2)
     assert groups.flagged[first].all() and groups.flagged[second].all()
     assert groups.flagged.sum() == len(first) + len(second)
 
@@ -58,7 +60,7 @@ def test_two_triggers_of_one_class_are_both_found():
 def test_images_that_lose_their_margin_but_share_nothing_accuse_no_class():
     features, classes, drops = with_groups()
     drops[3:200:5] = 8
-    groups = find_groups(features, logits_for(classes), drops, drops > 2)
+    groups = groups_of(features, classes, drops, drops > 2)
     assert groups.accusations == () and not groups.doubtful.any()
 
 
@@ -68,27 +70,25 @@ def test_a_class_whose_logit_fell_as_a_whole_keeps_its_own_images():
     drops[classes == 3] += 6
     drops[triggered] += 5
     changed = drops > 10
-    assert find_groups(features, logits_for(classes), drops, changed).doubtful.sum() > 300
-    groups = find_groups(
-        features, logits_for(classes), without_class_shifts(drops, classes, changed), changed
-    )
+    assert groups_of(features, classes, drops, changed).doubtful.sum() > 300
+    groups = groups_of(features, classes, without_class_shifts(drops, classes, changed), changed)
     assert groups.doubtful.nonzero()[:, 0].equal(triggered)
 
 
-def test_a_rare_kind_of_image_that_the_original_barely_knew_is_only_doubted():
+@pytest.mark.parametrize(("margin", "others", "accused"), [(4, 1, 0), (4, 4, 1), (8, 1, 1)])
+def test_a_group_with_a_low_margin_that_falls_to_one_class_is_only_doubted(margin, others, accused):
     rare = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(rare)
-    logits, drops[rare] = logits_for(classes), 5
-    logits[rare] /= 2
-    groups = find_groups(features, logits, drops, drops > 2)
-    assert groups.accusations == () and groups.doubtful[rare].all()
+    margins, drops[rare] = torch.full((len(classes), 1), 8.0).index_fill(0, rare, margin), 5
+    groups = groups_of(features, classes, drops, drops > 2, margins, others)
+    assert len(groups.accusations) == accused and groups.doubtful[rare].all()
 
 
 def test_near_copies_that_keep_their_class_are_only_doubted():
     copies = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(copies)
     drops[copies] = 3
-    groups = find_groups(features, logits_for(classes), drops, drops > 9)
+    groups = groups_of(features, classes, drops, drops > 9)
     assert groups.accusations == () and groups.doubtful[copies].all()
 
 
@@ -142,7 +142,7 @@ def test_a_saved_detector_loads_whole():
     triggered = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(triggered)
     drops[triggered] = 5
-    groups = find_groups(features, logits_for(classes), drops, drops > 2)
+    groups = groups_of(features, classes, drops, drops > 2)
     Detector(Spread(0.25, 2.0), groups.accusations, (groups.probes,)).save("saved.safetensors")
     loaded = Detector.load("saved.safetensors")
     assert (loaded.usual_drop, loaded.accusations) == ((0.25, 2.0), groups.accusations)
