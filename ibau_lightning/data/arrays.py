@@ -2,9 +2,10 @@
 
 import math
 import re
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -21,6 +22,7 @@ from ibau_lightning.data.batches import (
     as_labels,
     channels_first,
     split_pair,
+    split_row,
 )
 from ibau_lightning.data.images import ArrayImages
 from ibau_lightning.data.splits import announce, by_preference
@@ -31,9 +33,10 @@ _SPLIT_IN_KEY = re.compile("train(ing)?|test(ing)?|val(id(ation)?)?", re.IGNOREC
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError)
 
 
-def read_npz(path: Path, training: bool = False, labels_needed: bool = True) -> ArrayImages:
+def read_npz(path: Path, training: bool = False, members: list[str] | None = None) -> ArrayImages:
+    """`members` are as from `npz_members`. Without them, the file must have labels."""
     with explaining_damage(path), zipfile.ZipFile(path) as archive:
-        member, *others = npz_members(archive, path, training, labels_needed)
+        member, *others = members or npz_members(archive, path, training)
         with archive.open(member) as file:
             images = channels_first(unit_range(_read_array(file)))
         return ArrayImages(images, npz_labels(archive, others, len(images)))
@@ -48,6 +51,18 @@ def npz_members(
     unnamed = set(members) == {"arr_0", "arr_1"}
     bare = len(members) == 1 and not labels_needed
     return sorted(members.values()) if unnamed or bare else [*split_pair(members)]
+
+
+def every_npz_split(archive: zipfile.ZipFile, path: Path) -> list[list[str]]:
+    """As `npz_members`, for each split that has images, the training images first."""
+    parts = _splits({name.removesuffix(".npy"): name for name in archive.namelist()})
+    with_images = (name for name, part in parts.items() if _has_key(part, IMAGE_KEYS))
+    names = by_preference(with_images, training=True)
+    if len(names) > 1:
+        order = ", then ".join(map(repr, names))
+        warnings.warn(f"{path} is split into parts; the rows are those of {order}.", stacklevel=2)
+    members = [[each for each in split_row(parts[name]) if each] for name in names]
+    return members or [npz_members(archive, path, labels_needed=False)]
 
 
 def npz_labels(archive: zipfile.ZipFile, members: list[str], count: int) -> Tensor:
@@ -79,14 +94,7 @@ def unit_range(values: Tensor) -> Tensor:
 
 
 def _one_split(members: dict[str, str], path: Path, training: bool) -> dict[str, str]:
-    """Of keys such as MedMNIST's `val_images` or Keras's `x_test`, one part's without its name."""
-    if _has_pair(members):
-        return members
-    parts: dict[str, dict[str, str]] = {}
-    for key, member in members.items():
-        if found := _SPLIT_IN_KEY.search(key):
-            rest = (key[: found.start()] + key[found.end() :]).strip("_- ")
-            parts.setdefault(found[0], {})[rest] = member
+    parts = _splits(members)
     names = by_preference((name for name in parts if _has_pair(parts[name])), training)
     if not names:
         return members
@@ -94,9 +102,22 @@ def _one_split(members: dict[str, str], path: Path, training: bool) -> dict[str,
     return parts[names[0]]
 
 
+def _splits(members: dict[str, str]) -> dict[str, dict[str, str]]:
+    """Keys such as MedMNIST's `val_images` or Keras's `x_test`, by split and without its name."""
+    parts: dict[str, dict[str, str]] = {}
+    for key, member in () if _has_pair(members) else members.items():
+        if found := _SPLIT_IN_KEY.search(key):
+            rest = (key[: found.start()] + key[found.end() :]).strip("_- ")
+            parts.setdefault(found[0], {})[rest] = member
+    return parts
+
+
 def _has_pair(members: dict[str, str]) -> bool:
-    keys = {key.lower() for key in members}
-    return not keys.isdisjoint(IMAGE_KEYS) and not keys.isdisjoint(LABEL_KEYS)
+    return _has_key(members, IMAGE_KEYS) and _has_key(members, LABEL_KEYS)
+
+
+def _has_key(members: dict[str, str], keys: Collection[str]) -> bool:
+    return any(key.lower() in keys for key in members)
 
 
 def array_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -5,7 +5,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ from ibau_lightning.data.class_names import composed, index_classes
 from ibau_lightning.data.framing import Framing, Size
 from ibau_lightning.data.images import Images
 from ibau_lightning.data.label_table import Entry, is_picture
-from ibau_lightning.data.layouts import find_labels
+from ibau_lightning.data.layouts import find_all_labels, find_labels
 from ibau_lightning.data.paths import PathList
 from ibau_lightning.data.pictures import (
     Box,
@@ -109,23 +110,61 @@ def _cropped(picture: Image.Image, box: Box, path: Path) -> Image.Image:
 
 
 def find_pictures(
-    path: Path,
-    classes: Sequence[str] | None,
-    training: bool = False,
-    keep_repeats: bool = False,
-    keep_unreadable: bool = False,
+    path: Path, classes: Sequence[str] | None, training: bool = False, keep_repeats: bool = False
 ) -> "Found":
-    """List the image files of a data set, without decoding them.
+    """List the image files of a data set, or of one of its splits, without decoding them.
 
     Args:
         path: A table of labels, a folder of images or of class folders, or a folder that holds one.
         classes: The class list, which may settle a table's encoding.
         training: Of several splits, prefer the training images.
         keep_repeats: A file that a table names twice is listed twice.
-        keep_unreadable: Files that are missing or damaged are listed too.
     """
-    source, files = find_labels(path, training), PathList()
-    names: list[str] = []
+    source = find_labels(path, training)
+    return _not_empty(_listed(source, classes, keep_repeats, keep_unreadable=False), path)
+
+
+def find_every_image(path: Path, classes: Sequence[str] | None) -> "Found":
+    """List all rows of a table, or all image files under a folder, readable or not.
+
+    The labelled splits come first, from the training images on. The other files have no label.
+    """
+    first, *others = sources = find_all_labels(path)
+    found = _listed(first, classes, keep_repeats=True, keep_unreadable=True)
+    known = {*found.names}
+    if sources != [path]:
+        seen = {hash(file) for file in found.files}  # Far smaller than the paths.
+        for source in others:
+            part = _listed(source, classes, keep_repeats=True, keep_unreadable=True)
+            new = [place for place, file in enumerate(part.files) if hash(file) not in seen]
+            # A split that spells the classes another way cannot share their order.
+            found = found.extended(part, new, labelled=not known.isdisjoint(part.names))
+            seen.update(map(hash, part.files))
+        rest = PathList(file for file in pictures_under(path) if hash(file) not in seen)
+    else:
+        rest = _loose_images(path) if path.is_dir() and found.labelled else PathList()
+    found = found.extended(Found(rest, [], [], None), range(len(rest)), labelled=False)
+    return _not_empty(found, path)
+
+
+def _not_empty(found: "Found", path: Path) -> "Found":
+    if not found.files:
+        raise InputError(
+            f"{path} is empty of images: put them in it, in one folder per class, "
+            "or list them in a CSV with the columns 'file' and 'label'."
+        )
+    return found
+
+
+def _loose_images(folder: Path) -> PathList:
+    return PathList(file for file in visible(folder) if is_picture(file.name) and file.is_file())
+
+
+def _listed(
+    source: Path, classes: Sequence[str] | None, keep_repeats: bool, keep_unreadable: bool
+) -> "Found":
+    """The files of one table of labels, or of one folder of images or of class folders."""
+    files, names = PathList(), list[str]()
     if source.is_file():
         folders, rows = [], table_rows(source, classes, "keep" if keep_unreadable else "refuse")
         if not keep_unreadable:
@@ -135,27 +174,16 @@ def find_pictures(
         names += (sys.intern(composed(entry.label)) for _, entry in rows)
         entries = {file: entry for file, entry in rows if entry.box}
     else:
-        listed = visible(source)
-        folders = [entry for entry in listed if entry.is_dir()]
+        folders = [entry for entry in visible(source) if entry.is_dir()]
         for folder in folders:
             files.extend(pictures_under(folder))
             names += [composed(folder.name)] * (len(files) - len(names))
         entries = _gtsrb_entries(folders)
-        loose = PathList(file for file in listed if is_picture(file.name) and file.is_file())
+        loose = _loose_images(source)
         # A few beside class folders are only samples or plots.
         if len(loose) > len(files):
             loose.extend(files)
             return Found(loose, [""] * len(loose), [], None, keep_unreadable)
-        if loose and keep_unreadable:
-            warnings.warn(
-                f"{len(loose)} image(s) in {source} are in no class folder, and are left out.",
-                stacklevel=2,
-            )
-    if not files:
-        raise InputError(
-            f"{path} is empty of images: put them in it, in one folder per class, "
-            "or list them in a CSV with the columns 'file' and 'label'."
-        )
     boxes = _fitting_boxes(files, entries, source)
     return Found(files, names, [composed(each.name) for each in folders], boxes, keep_unreadable)
 
@@ -164,7 +192,7 @@ def find_pictures(
 class Found:
     """Image files with the names of their classes, whose indices may depend on the network.
 
-    Without labels, each name is empty.
+    The name is empty for an image without a label.
     """
 
     files: PathList
@@ -175,7 +203,17 @@ class Found:
 
     @property
     def labelled(self) -> bool:
-        return bool(self.names[0])
+        return any(self.names)
+
+    def extended(self, other: "Found", places: Sequence[int], labelled: bool) -> "Found":
+        """These files, and then those at `places` in `other`."""
+        if not places:
+            return self
+        files = PathList(chain(self.files, (other.files[place] for place in places)))
+        names = self.names + [other.names[place] if labelled else "" for place in places]
+        boxes = [*(self.boxes or [None] * len(self.files))]
+        boxes += (other.boxes[place] if other.boxes else None for place in places)
+        return replace(self, files=files, names=names, boxes=boxes if any(boxes) else None)
 
     def sizes(self) -> list[Size]:
         """Of a sample of the images."""
@@ -188,9 +226,10 @@ class Found:
 
         yield from (high for high in self._of_a_sample(brightest) if high is not None)
 
-    def without_labels(self, source: Path) -> "Found":
+    def without_labels(self, source: Path, every_split: bool) -> "Found":
         kept = set(self.names)
-        if len(splits := by_preference(kept, training=False)) == len(kept) > 1:
+        splits = by_preference(kept, training=False)
+        if len(splits) == len(kept) > 1 and not every_split:
             announce(source, splits[0], training=False)
             kept = {splits[0]}
         files = PathList(f for f, name in zip(self.files, self.names, strict=True) if name in kept)
@@ -204,7 +243,7 @@ class Found:
     ) -> Listing:
         if not self.labelled:
             return Listing(self.files, torch.full((len(self.files),), NO_LABEL), {})
-        found = present = list(dict.fromkeys(self.names))
+        found = present = [name for name in dict.fromkeys(self.names) if name]
         if len(self.folders) == num_classes and not any(name.isdigit() for name in found):
             found = self.folders  # An empty one keeps its place.
         indices = index_classes(found, classes, num_classes, synonyms)
@@ -215,7 +254,7 @@ class Found:
                 raise InputError(
                     f"Label {name} of {file} is out of range: number classes from 0{limit}."
                 )
-        labels = torch.tensor([indices[name] for name in self.names])
+        labels = torch.tensor([indices[name] if name else NO_LABEL for name in self.names])
         names = {index: name for name, index in indices.items()}
         return Listing(self.files, labels, names, self.boxes)
 

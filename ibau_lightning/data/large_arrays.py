@@ -12,10 +12,11 @@ from typing import IO, Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import TensorDataset
+from torch.utils.data import ConcatDataset, TensorDataset
 
 from ibau_lightning.data.arrays import (
     array_header,
+    every_npz_split,
     explaining_damage,
     npz_labels,
     npz_members,
@@ -32,22 +33,31 @@ _BLOCK_BYTES = 2**22
 _ZIP_HEADER = struct.Struct("<26xHH")
 
 
-def open_npz(path: Path) -> "TensorDataset | ImagesOnDisk":
-    """The images and labels of an .npz file, which may have no labels."""
+def open_npz(path: Path, every_split: bool = False) -> Any:
+    """A Dataset of the images and labels of an .npz file, which may have no labels."""
     with explaining_damage(path), zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _LARGEST_IN_MEMORY:
-            return ImagesOnDisk(path)
-    arrays = read_npz(path, labels_needed=False)
+        if every_split:
+            splits = every_npz_split(archive, path)
+        else:
+            splits = [npz_members(archive, path, labels_needed=False)]
+        is_large = sum(member.file_size for member in archive.infolist()) > _LARGEST_IN_MEMORY
+        on_disk = [ImagesOnDisk(path, members) for members in splits if is_large]
+    parts: list[Any] = on_disk or [_in_memory(path, members) for members in splits]
+    return ConcatDataset(parts) if len(parts) > 1 else parts[0]
+
+
+def _in_memory(path: Path, members: list[str]) -> TensorDataset:
+    arrays = read_npz(path, members=members)
     return TensorDataset(arrays.images, arrays.labels)
 
 
 class ImagesOnDisk:
     """Indexed like a `TensorDataset`. A compressed array is first unpacked to a temporary file."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, members: list[str]) -> None:
+        self._path, self._members = path, members
         with zipfile.ZipFile(path) as archive:
-            images, *labels = npz_members(archive, path, labels_needed=False)
+            images, *labels = members
             member = archive.getinfo(images)
             with archive.open(member) as file:
                 self._shape, self._fortran, self._dtype = array_header(file)
@@ -77,7 +87,7 @@ class ImagesOnDisk:
         return images[0] if isinstance(index, int) else images, self.labels[index]
 
     def __reduce__(self) -> Any:
-        return ImagesOnDisk, (self._path,)
+        return ImagesOnDisk, (self._path, self._members)
 
     def _unpacked(self, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[IO[bytes], int]:
         """An open file that holds the member's plain bytes, and where in it they start."""

@@ -15,8 +15,22 @@ _NOT_CLASSES = ("meta", "unlabeled", "unlabelled", "pred", "seg_pred")
 
 def find_labels(path: Path, training: bool = False) -> Path:
     """A table of labels, or a folder of class folders: `path`, or something in it."""
+    (part, *_), has_others = _parts(path, training)
+    if has_others:
+        announce(path, part.name, training)
+    return path if part == path else find_labels(part, training)
+
+
+def find_all_labels(path: Path) -> list[Path]:
+    """As `find_labels`, for every labelled part of a data set, the training images first."""
+    parts, _ = _parts(path, training=True)
+    return parts if parts == [path] else [each for part in parts for each in find_all_labels(part)]
+
+
+def _parts(path: Path, training: bool) -> tuple[list[Path], bool]:
+    """Where the labels are, in order of preference, and whether the first is one of several."""
     if path.is_file():
-        return path
+        return [path], False
     entries = visible(path)
     folders = [entry for entry in entries if entry.is_dir()]
     tables = [entry for entry in entries if entry.suffix.lower() in TABLE_SUFFIXES]
@@ -26,7 +40,7 @@ def find_labels(path: Path, training: bool = False) -> Path:
     elif len(tables) > 1:
         tables = [table for table in tables if _lists_labels(table)] or tables
     if len(tables) == 1:
-        return tables[0]
+        return tables, False
     filled = [f for f in folders if f.name.lower() not in _NOT_CLASSES and _has_pictures(f)]
     splits = filled if all(split_rank(folder.name) is not None for folder in filled) else []
     if not tables and (splits or len(filled) <= 1):
@@ -34,16 +48,14 @@ def find_labels(path: Path, training: bool = False) -> Path:
         tables = [each for each in lists if _lists_labels(each)]
     parts = {part.name: part for part in (*tables, *filter(_is_labelled, splits))}
     if len(tables) == 1 and split_rank(tables[0].stem) is None:
-        return tables[0]
+        return tables, False
     if names := by_preference(parts, training):
-        if len(parts) > 1 or splits:
-            announce(path, names[0], training)
-        return find_labels(parts[names[0]], training)
+        return [parts[name] for name in names], len(parts) > 1 or bool(splits)
     if tables:
         raise InputError(
             f"{path} holds several CSV files or lists: give the path of the one with the labels."
         )
-    return path
+    return [path], False
 
 
 def _has_pictures(folder: Path) -> bool:

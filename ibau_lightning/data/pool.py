@@ -115,13 +115,24 @@ class Pool(Images):
             labelled=set(classes) != {NO_LABEL},
         )
 
-    @torch.no_grad()
     def answered_by(self, network: Callable[[Tensor], Tensor], batch_size: int = 32) -> "Pool":
         """With the predictions of `network`, in eval mode, if the pool has no labels yet."""
-        if self.labelled or NO_LABEL not in self.labels:
+        return self if self.labelled else self.with_predictions(network, batch_size)
+
+    @torch.no_grad()
+    def with_predictions(self, network: Callable[[Tensor], Tensor], batch_size: int) -> "Pool":
+        """With the predictions of `network`, in eval mode, for the images that lack a label."""
+        if NO_LABEL not in self.labels:
             return self
-        answers = torch.cat([network(pixels).argmax(1) for pixels, _ in self.batches(batch_size)])
-        return Pool(self.levels, answers.to(self.labels), self.dtype, self.arrivals, labelled=False)
+        labels = self.labels.clone()
+        for part in (labels == NO_LABEL).nonzero()[:, 0].split(batch_size):
+            labels[part] = network(self.pixels(part)).argmax(1).to(labels)
+        return Pool(self.levels, labels, self.dtype, self.arrivals, self.labelled)
+
+    def labelled_part(self) -> "Pool":
+        """Without the images that lack a label, unless all do."""
+        is_mixed = self.labelled and NO_LABEL in self.labels
+        return self.select(self.labels != NO_LABEL) if is_mixed else self
 
     def as_loaded(self) -> Images:
         return Selection(self, self.arrivals.argsort())

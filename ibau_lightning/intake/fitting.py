@@ -127,7 +127,7 @@ class Fitting:
             facts = replace(facts, class_names=names, synonyms=[(name,) for name in names])
         white = settings.get("white", _WHITE) / _WHITE
         settled, reader, opened = self._read(predictor, facts, {"white": white})
-        num_classes = self._count_classes(reader.classifier, opened.pool)
+        num_classes = self._count_classes(reader, opened.pool)
         warned = settings.get("start_warnings", [])
         return self._suspect(facts, settled, reader, opened, num_classes, warned)
 
@@ -159,13 +159,15 @@ class Fitting:
             raise InputError(
                 f"The data has {len(pool)} distinct images: give at least {_FEWEST_IMAGES}."
             )
-        num_classes = self._count_classes(classifier, pool)
+        num_classes = self._count_classes(reader, pool)
         differentiable(classifier, pool.pixels(slice(8)).to(next(predictor.network.parameters())))
+        with evaluating(predictor.network):
+            pool = pool.with_predictions(predictor.of(used), predictor.batch_size_for(pool))
         if pool.labelled:
             warned = check_start(
                 predictor,
                 used,
-                opened,
+                opened._replace(pool=opened.pool.labelled_part()),
                 listed=self.listed,
                 num_classes=num_classes,
                 min_accuracy=self.min_accuracy,
@@ -173,8 +175,6 @@ class Fitting:
                 screen=self.screen,
             )
         else:
-            with evaluating(predictor.network):
-                pool = pool.answered_by(predictor.of(used), predictor.batch_size_for(pool))
             warned = check_answers(pool.labels)
         probe = pool.pixels(slice(2)).to(next(predictor.network.parameters()))
         warned += warn_of(*settled.doubts, other_heads(classifier, probe))
@@ -221,18 +221,19 @@ class Fitting:
             size=framing.size,
             classes=self.listed or [known[index] for index in sorted(known)] or None,
             framing=settled.framing | {"white": framing.white},
-            skip_unreadable=False,
+            every_image=False,
         )
         images = pool, opened.origins, opened.stream
         return Suspect(
             reader.classifier, *images, num_classes, names, framing.size, settings, {}, reader
         )
 
-    def _count_classes(self, classifier: Classifier, pool: Pool) -> int:
+    def _count_classes(self, reader: UserData, pool: Pool) -> int:
+        classifier = reader.classifier
         probe = pool.pixels(slice(8)).to(next(classifier.network.parameters()))
         num_classes = classifier.count_classes(probe)
         if pool.labelled:
-            check_labels(pool.labels, num_classes)
+            check_labels((pool.labelled_part() if reader.every_image else pool).labels, num_classes)
         elif self.min_accuracy:
             raise InputError("min_accuracy needs labels, and the images have none: leave it out.")
         if self.listed and len(self.listed) != num_classes:

@@ -55,7 +55,7 @@ def open_suspect(
     screen: bool = True,
     trusted: Data | None = None,
     reader: type[UserData] = UserData,
-    skip_unreadable: bool = False,
+    every_image: bool = False,
     earlier: Mapping[str, Any] | None = None,
 ) -> Suspect:
     """Open a model and its images. The arguments that are not listed here are those of `clean`.
@@ -63,7 +63,7 @@ def open_suspect(
     Args:
         device: Where the checks run.
         reader: Reads the images.
-        skip_unreadable: Leave unreadable images out of the pool, instead of refusing the data.
+        every_image: Take every split of the data, and unlabelled or unreadable images too.
         earlier: The report of a run that has already checked this model and its preprocessing.
 
     Raises:
@@ -91,7 +91,7 @@ def open_suspect(
             reader,
             advance=counter("Reading images"),
             seed=seed,
-            skip_unreadable=skip_unreadable,
+            every_image=every_image,
         )
         fitting = Fitting(data, given, size, crop, listed, effort, min_accuracy, reading, screen)
         predictor = Predictor(network, batch_size, counter("Checking the model on them"))

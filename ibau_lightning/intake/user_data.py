@@ -14,9 +14,9 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from ibau_lightning.data.batches import MAX_SIDE, images_per_batch
+from ibau_lightning.data.batches import MAX_SIDE, NO_LABEL, images_per_batch
 from ibau_lightning.data.class_names import index_classes, is_known, whole_number
-from ibau_lightning.data.folders import FileImages, Found, find_pictures
+from ibau_lightning.data.folders import FileImages, Found, find_every_image, find_pictures
 from ibau_lightning.data.framing import (
     Framing,
     Size,
@@ -92,7 +92,8 @@ class UserData:
         framing: The fields of `Framing` that are settled, other than the size.
         advance: Is told of each image read.
         seed: A loader that shuffles or augments must give the same images when a run is resumed.
-        skip_unreadable: Leave an unreadable image out of the pool, instead of refusing the data.
+        every_image: The stream has every split, and the images that are unlabelled or unreadable.
+            An unreadable one is then left out of the pool, instead of the data being refused.
     """
 
     classifier: Classifier
@@ -103,7 +104,7 @@ class UserData:
     framing: Mapping[str, Any] | None = None
     advance: Callable[[int], None] = lambda count: None
     seed: int = 0
-    skip_unreadable: bool = False
+    every_image: bool = False
 
     def __post_init__(self) -> None:
         if self.size and not 0 < min(self.size) <= max(self.size) <= MAX_SIDE:
@@ -124,13 +125,13 @@ class UserData:
             path = _readable(Path(source).expanduser())
             if path.is_dir() or path.suffix.lower() != ".npz":
                 return self._read_files(path)
-            return self._read_rows(open_npz(path))
+            return self._read_rows(open_npz(path, self.every_image))
 
     def _ordered(self, source: Any) -> Any:
         return in_dataset_order(source)
 
     def _read_rows(self, source: Any) -> Opened:
-        rows = Rows(source, self.skip_unreadable)
+        rows = Rows(source, self.every_image)
         framing = self._framing(rows.sizes, rows.brightest_of_deep())
         channels = self._channels(rows.are_grey, framing.size)
         framings = [framing, *self._nearer(framing, rows.sizes)[: rows.shuffled]]
@@ -150,7 +151,7 @@ class UserData:
             count = self._count_classes(channels, framing.size)
             indices = index_classes(rows.names, self.classes, count, self.synonyms)
         spelled = {index: name for name, index in indices.items()}
-        some = rows.numbered(Pool.gather(nearer), indices) if nearer else None
+        some = rows.numbered(Pool.gather(nearer), indices).labelled_part() if nearer else None
         pool = rows.numbered(pool, indices)
         origins = origins._replace(labels=rows.parser.class_indices(origins.labels, indices))
         names = self._names(spelled)
@@ -161,9 +162,10 @@ class UserData:
         return Opened(pool, origins, stream, names, spelled, framing, unresized=unresized)
 
     def _read_files(self, path: Path) -> Opened:
-        found = find_pictures(
-            path, self.classes, keep_repeats=True, keep_unreadable=self.skip_unreadable
-        )
+        if self.every_image:
+            found = find_every_image(path, self.classes)
+        else:
+            found = find_pictures(path, self.classes, keep_repeats=True)
         channels, sizes = input_channels(self.classifier.network) or 3, found.sizes()
         framing = self._framing(sizes, found.brightest_of_deep())
         count = self._count_classes(channels, framing.size)
@@ -173,7 +175,7 @@ class UserData:
                 "images are taken without labels. If they are classes, give the class list.",
                 stacklevel=2,
             )
-            found = found.without_labels(path)
+            found = found.without_labels(path, self.every_image)
         listing = found.listing(self.classes, count, self.synonyms)
         boxes, other_boxes = (listing.boxes, None) if self.crop else (None, listing.boxes)
         files, positions = FileImages(listing, channels, framing, boxes), array("q")
@@ -187,14 +189,16 @@ class UserData:
                     if isinstance(image, Tensor):
                         images.append(image)
                         positions.append(int(position))
-                    elif not self.skip_unreadable:
+                    elif not self.every_image:
                         raise image
                 if images:
                     yield torch.stack(images), files.labels[positions[-len(images) :].tolist()]
 
         def readable(framing: Framing, boxes: Sequence[Any] | None, most: int | None) -> Images:
-            chosen = torch.tensor(positions[:most].tolist())
-            return Selection(FileImages(listing, channels, framing, boxes), chosen)
+            chosen = torch.tensor(positions.tolist())
+            if pool.labelled:  # These images are for the checks, which need their labels.
+                chosen = chosen[files.labels[chosen] != NO_LABEL]
+            return Selection(FileImages(listing, channels, framing, boxes), chosen[:most])
 
         pool, origins = self._gather(batches(), positions, FAIR_REACH)
         nearer, framings = self._nearer(framing, sizes), None
@@ -270,7 +274,7 @@ class UserData:
 
     def _are_no_classes(self, found: Found, count: int) -> bool:
         """Whether the folders only sort a heap of photographs, as by the holiday."""
-        names = set(found.names)
+        names = set(found.names) - {""}
         if self.classes or not found.folders or count in (len(names), len(found.folders)):
             return False
         if any(is_known(name, self.synonyms or (), count) for name in names):

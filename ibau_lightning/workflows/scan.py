@@ -88,7 +88,8 @@ def scan(
         model: The suspect model: a timm or transformers folder, hf-hub:NAME, a built-in name such
             as resnet20, a torchvision name, or an import path. From Python, also a network.
         data: The images to rate, with or without labels: a folder of images or of class folders,
-            a table of labels, or an .npz file. From Python, also a Dataset, a loader or a list.
+            a table of labels, or an .npz file. All parts of a split data set are rated. From
+            Python, also a Dataset, a loader or a list.
         cleaned: The out folder of an earlier clean or scan of this model. Its cleaned model and
             its preprocessing are reused, so the scan costs only two forward passes an image.
         devices: How many devices on each node rate the images, or a list of their indices, or
@@ -121,14 +122,14 @@ def scan(
     trainer = rating_trainer(accelerator, devices, num_nodes, strategy, progress)
     device = trainer.strategy.root_device
     if not trainer.is_global_zero:
-        suspect = options.open_suspect(device, **reading, skip_unreadable=True, progress=False)
+        suspect = options.open_suspect(device, **reading, every_image=True, progress=False)
         pair = _classifiers(suspect, copy_of(suspect.classifier.network))
         rate_all(trainer, *pair, suspect.stream, None)
         return {}
 
     with options.out_folder([TABLE, DETECTOR, REFERENCE]) as folder:
         started = time.perf_counter()
-        suspect = options.open_suspect(device, **reading, skip_unreadable=True)
+        suspect = options.open_suspect(device, **reading, every_image=True)
         suspect.stream.require_rereadable()
         copy, hashes = copy_of(suspect.classifier.network), dict(suspect.sha256)
         size = images_per_batch(
