@@ -23,7 +23,7 @@ def score(
     attacks: Sequence[Attack],
     num_classes: int,
     device: torch.device,
-    answers: list[Tensor] | None = None,
+    collected: list[Tensor] | None = None,
 ) -> dict[str, float]:
     """Measures clean accuracy, and each attack's success on the same images with its trigger.
 
@@ -35,7 +35,7 @@ def score(
         attacks: The attacks to measure; there may be none.
         num_classes: The number of the network's classes.
         device: Where the network is.
-        answers: If given, the predictions for each clean batch are appended to it.
+        collected: If given, the predictions for each clean batch are appended to it.
 
     Returns:
         `acc` as a fraction. With attacks, also the means of their `asr`, `asr_paper` and `ra`.
@@ -56,8 +56,8 @@ def score(
     for pixels, labels in batches:
         predictions = network(pixels.to(device)).argmax(1)
         accuracy.update(predictions, labels.to(device))
-        if answers is not None:
-            answers.append(predictions)
+        if collected is not None:
+            collected.append(predictions)
         for attack, tally in zip(attacks, tallies, strict=True):
             chosen = attack.applies_to(labels)
             if chosen.any():

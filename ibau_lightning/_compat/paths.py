@@ -11,6 +11,7 @@ from typing import Any
 _NOW_AT = {
     "bench.former": "_compat.bench_cells",
     "data.datamodule": "modules.datamodule",
+    "data.pictures": "data.image_files",
     "evidence.aftermath": "evidence.nearby",
     "evidence.contest": "evidence.inversion",
     "minimax.multistart": "unlearning.bank",

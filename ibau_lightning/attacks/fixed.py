@@ -11,7 +11,7 @@ from ibau_lightning.attacks.storage import load_trigger
 from ibau_lightning.attacks.trigger import Trigger, stamped
 from ibau_lightning.data.arrays import read_npy, unit_range
 from ibau_lightning.data.batches import to_float
-from ibau_lightning.data.pictures import read_alpha, read_mask, read_picture, resized
+from ibau_lightning.data.image_files import read_alpha, read_image, read_mask, resized
 from ibau_lightning.errors import InputError, first_line, require_fraction, require_positive
 from ibau_lightning.files import existing_file
 
@@ -162,7 +162,7 @@ class Blend(Trigger):
     def _pattern(self, shape: torch.Size) -> Tensor:
         if shape not in self._fitted:
             pattern = (
-                read_picture(self.image, shape[0]) if self.image else _painting(shape[0], self.seed)
+                read_image(self.image, shape[0]) if self.image else _painting(shape[0], self.seed)
             )
             self._fitted[shape] = resized(pattern, (shape[1], shape[2]))
         return self._fitted[shape]
@@ -216,8 +216,8 @@ def _read_layer(file: str | Path, name: str, lowest: int) -> Tensor:
         binary = values.numel() > 0 and values.float().max() <= 1
         layer = to_float((values.float() if binary else unit_range(values))[None])[0].float()
     else:
-        layer = read_mask(path) if name == "mask" else read_picture(path)
+        layer = read_mask(path) if name == "mask" else read_image(path)
     if not (layer.min() >= lowest and layer.max() <= 1):
         raise InputError(f"The {name} {path} is out of range: scale it to [{lowest}, 1].")
-    # A grey picture is often saved as RGB.
+    # A grey image is often saved as RGB.
     return layer[:1] if (layer == layer[:1]).all() else layer

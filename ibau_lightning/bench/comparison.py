@@ -71,7 +71,7 @@ def comparison(rows: Sequence[Row]) -> str:
     attacks, defences = (list(dict.fromkeys(names[part] for names in cells)) for part in (0, 1))
     victims = [[row for row in rows if row["attack"] == attack] for attack in attacks]
     lines = [["points lost / ASR", *map(code, attacks), "cost", "note"]]
-    starts = {"before: ACC / ASR": ("acc_before", "asr_before"), "honest ASR": ("asr_floor",)}
+    starts = {"before: ACC / ASR": ("acc_before", "asr_before"), "clean model: ASR": ("asr_floor",)}
     for title, keys in starts.items():
         if any(line := [_percentages(runs, keys) for runs in victims]):
             lines.append([title, *line, "", ""])

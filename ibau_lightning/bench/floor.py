@@ -18,19 +18,19 @@ from ibau_lightning.modules.victim import VictimModule
 
 def floor(victim: Victim, weights: str, overrides: Mapping[str, Any], cells: Path) -> Row:
     """Scores the victim's triggers on its clean model. It is empty if it lacks either of them."""
-    honest, settings = victim.honest, {**victim.data, **overrides}
-    if honest is None or not settings["attack"]:
+    clean, settings = victim.honest, {**victim.data, **overrides}
+    if clean is None or not settings["attack"]:
         return {}
-    train_if_absent(honest)
+    train_if_absent(clean)
 
     def scores() -> Row:
         data = data_spec(victim, overrides).build()
-        network = honest.network.build().model
-        module = VictimModule(network, weights=honest.weights, **honest.normalisation)
+        network = clean.network.build().model
+        module = VictimModule(network, weights=clean.weights, **clean.normalisation)
         module.to(quiet_trainer().strategy.root_device)
         return measure(module, data.scoring_set, data.attacks)
 
-    network = sha256(honest.weights), honest.network.settings, honest.normalisation
+    network = sha256(clean.weights), clean.network.settings, clean.normalisation
     found = kept(cells / f"{victim.name}.floor.{digest(weights, settings, network)}.json", scores)
     floors = {f"asr_floor{end}": found[f"asr{end}"] for end in _endings(found)}
     return floors | {"acc_honest": found["acc"]}

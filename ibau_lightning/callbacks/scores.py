@@ -156,7 +156,7 @@ def measure(
     attacks: Sequence[Attack],
     rank: int = 0,
     ranks: int = 1,
-    answers: list[Tensor] | None = None,
+    collected: list[Tensor] | None = None,
 ) -> dict[str, float]:
     """Ranks take whole batches in turn, so that no image is padded in or counted twice."""
     plain = Classifier(module)
@@ -176,4 +176,4 @@ def measure(
             attack.check(num_classes)
         batches = ((x.to(dtype), y) for x, y in pixel_batches(share(), plain.normalisation))
         network = tune(plain, probe, exact=True, quiet=True)
-        return score(network, batches, attacks, num_classes, device, answers)
+        return score(network, batches, attacks, num_classes, device, collected)

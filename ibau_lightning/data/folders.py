@@ -18,19 +18,19 @@ from torch import Tensor
 from ibau_lightning.data.batches import NO_LABEL
 from ibau_lightning.data.class_names import composed, index_classes
 from ibau_lightning.data.framing import Framing, Size
-from ibau_lightning.data.images import Images
-from ibau_lightning.data.label_table import Entry, is_picture
-from ibau_lightning.data.layouts import find_all_labels, find_labels
-from ibau_lightning.data.paths import PathList
-from ibau_lightning.data.pictures import (
+from ibau_lightning.data.image_files import (
     Box,
     from_pil,
+    images_under,
     is_deep,
     opened,
-    picture_size,
-    pictures_under,
+    upright_size,
     visible,
 )
+from ibau_lightning.data.images import Images
+from ibau_lightning.data.label_table import Entry, is_image_name
+from ibau_lightning.data.layouts import find_all_labels, find_labels
+from ibau_lightning.data.paths import PathList
 from ibau_lightning.data.splits import announce, by_preference
 from ibau_lightning.data.table_files import labelled_files, one_label_each, table_rows
 from ibau_lightning.errors import InputError
@@ -90,26 +90,26 @@ class FileImages(Images):
 
     def _read(self, index: int) -> Tensor:
         path, box = self.files[index], self.boxes[index] if self.boxes else None
-        with opened(path) as picture:
-            deep = is_deep(picture)
-            if not box and self.framing.interpolation and math.prod(picture.size) > _LARGE:
+        with opened(path) as image:
+            deep = is_deep(image)
+            if not box and self.framing.interpolation and math.prod(image.size) > _LARGE:
                 side = math.ceil(2 * max(self.framing.size) / self.framing.crop)
-                picture.draft(None, (side, side))  # A JPEG then decodes at up to an eighth.
-            ImageOps.exif_transpose(picture, in_place=True)
-            part = _cropped(picture, box, path) if box else picture
-            return self.framing.of_picture(part, self.channels, deep)
+                image.draft(None, (side, side))  # A JPEG then decodes at up to an eighth.
+            ImageOps.exif_transpose(image, in_place=True)
+            part = _cropped(image, box, path) if box else image
+            return self.framing.of_pil(part, self.channels, deep)
 
 
-def _cropped(picture: Image.Image, box: Box, path: Path) -> Image.Image:
+def _cropped(image: Image.Image, box: Box, path: Path) -> Image.Image:
     left, top, right, bottom = box
-    if left >= picture.width or top >= picture.height:
+    if left >= image.width or top >= image.height:
         raise InputError(f"The box {box} lies outside {path}: correct its Roi columns.")
-    part = picture.crop((left, top, min(right, picture.width), min(bottom, picture.height)))
-    vars(part).update(format=picture.format, tag_v2=getattr(picture, "tag_v2", {}))  # Its depth.
+    part = image.crop((left, top, min(right, image.width), min(bottom, image.height)))
+    vars(part).update(format=image.format, tag_v2=getattr(image, "tag_v2", {}))  # Its depth.
     return part
 
 
-def find_pictures(
+def find_images(
     path: Path, classes: Sequence[str] | None, training: bool = False, keep_repeats: bool = False
 ) -> "Found":
     """List the image files of a data set, or of one of its splits, without decoding them.
@@ -140,7 +140,7 @@ def find_every_image(path: Path, classes: Sequence[str] | None) -> "Found":
             # A split that spells the classes another way cannot share their order.
             found = found.extended(part, new, labelled=not known.isdisjoint(part.names))
             seen.update(map(hash, part.files))
-        rest = PathList(file for file in pictures_under(path) if hash(file) not in seen)
+        rest = PathList(file for file in images_under(path) if hash(file) not in seen)
     else:
         rest = _loose_images(path) if path.is_dir() and found.labelled else PathList()
     found = found.extended(Found(rest, [], [], None), range(len(rest)), labelled=False)
@@ -157,7 +157,7 @@ def _not_empty(found: "Found", path: Path) -> "Found":
 
 
 def _loose_images(folder: Path) -> PathList:
-    return PathList(file for file in visible(folder) if is_picture(file.name) and file.is_file())
+    return PathList(file for file in visible(folder) if is_image_name(file.name) and file.is_file())
 
 
 def _listed(
@@ -176,7 +176,7 @@ def _listed(
     else:
         folders = [entry for entry in visible(source) if entry.is_dir()]
         for folder in folders:
-            files.extend(pictures_under(folder))
+            files.extend(images_under(folder))
             names += [composed(folder.name)] * (len(files) - len(names))
         entries = _gtsrb_entries(folders)
         loose = _loose_images(source)
@@ -217,12 +217,12 @@ class Found:
 
     def sizes(self) -> list[Size]:
         """Of a sample of the images."""
-        return self._of_a_sample(picture_size)
+        return self._of_a_sample(upright_size)
 
     def brightest_of_deep(self) -> Iterator[float]:
         def brightest(file: Path) -> float | None:
-            with opened(file) as picture:
-                return float(from_pil(picture).max()) if is_deep(picture) else None
+            with opened(file) as image:
+                return float(from_pil(image).max()) if is_deep(image) else None
 
         yield from (high for high in self._of_a_sample(brightest) if high is not None)
 
@@ -286,7 +286,7 @@ def _fitting_boxes(
     boxed = [(file, entry.box, entry.size) for file, entry in entries.items() if entry.box]
     for file, (_, _, right, bottom), size in boxed[:: max(1, len(boxed) // _SIZES_TO_SAMPLE)]:
         try:
-            height, width = picture_size(file)
+            height, width = upright_size(file)
         except InputError:  # Reading the file reports that.
             continue
         if size not in (None, (height, width)) or right > width or bottom > height:

@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ibau_lightning.data.pictures import from_pil, is_deep, resized
+from ibau_lightning.data.image_files import from_pil, is_deep, resized
 from ibau_lightning.models import CifarResNet, PreActResNet18, SmallResNet, SmallVGG, WideResNet
 from ibau_lightning.models.classifier import declared_side
 
@@ -43,7 +43,7 @@ class Framing:
     white: float = 1.0
     transform: Callable[[Image.Image], Tensor] | None = None
 
-    def of_picture(self, image: Image.Image, channels: int | None, deep: bool = False) -> Tensor:
+    def of_pil(self, image: Image.Image, channels: int | None, deep: bool = False) -> Tensor:
         """(C, H, W) in [0, 1]. `deep` is for a file that Pillow has cut from 16 bits to 8."""
         white = self.white if deep or is_deep(image) else 1
         if self.interpolation and white == 1 and not image.mode.startswith(("I", "F")):
@@ -61,7 +61,7 @@ class Framing:
             return resized(pixels, self.size)
         if self.transform and len(pixels) in (1, 3):
             levels = (pixels.detach().cpu().clamp(0, 1) * 255).round().byte().permute(1, 2, 0)
-            return self.of_picture(Image.fromarray(levels.squeeze(2).numpy()), len(pixels))
+            return self.of_pil(Image.fromarray(levels.squeeze(2).numpy()), len(pixels))
         layers = map(Image.fromarray, pixels.detach().float().cpu().numpy())
         framed = torch.from_numpy(
             np.stack([np.asarray(self._resampled(layer)) for layer in layers])

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from ibau_lightning.data.batches import as_labels, as_plain, images_per_batch, split_pair, to_float
-from ibau_lightning.data.pictures import from_pil
+from ibau_lightning.data.image_files import from_pil
 from ibau_lightning.errors import InputError
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ibau_lightning.data.class_names import trimmed, whole_number
-from ibau_lightning.data.pictures import SUFFIXES, Box
+from ibau_lightning.data.image_files import SUFFIXES, Box
 from ibau_lightning.errors import InputError
 
 _FILE_HEADERS = (
@@ -26,7 +26,7 @@ _OTHER_LABEL_HEADERS = re.compile(
 _BOX_HEADERS = ("roix1", "roiy1", "roix2", "roiy2")
 _ROWS_BEFORE_HEADER = 20
 _LONGEST_HEADER = 40
-_PICTURE_AND_SPACE = re.compile(
+_IMAGE_AND_SPACE = re.compile(
     rf"(?:{'|'.join(map(re.escape, sorted(SUFFIXES)))})\"?(?=\s)", re.IGNORECASE
 )
 
@@ -54,7 +54,7 @@ def parse_label_table(path: Path, text: str, guess: bool = True) -> list[Entry]:
                 columns = _file_column(cells, columns[0], body), columns[1]
                 return list(_entries(path, body, *columns, header=cells))
             filled = [column for column, cell in enumerate(cells) if cell]
-            if position == 0 and len(filled) == 2 and is_picture(cells[filled[0]]):
+            if position == 0 and len(filled) == 2 and is_image_name(cells[filled[0]]):
                 return list(_entries(path, rows, filled[0], filled[1]))
     for rows in (*by_delimiter, _spaced_rows(text)) if guess else ():
         if entries := _by_content(path, rows):
@@ -62,7 +62,7 @@ def parse_label_table(path: Path, text: str, guess: bool = True) -> list[Entry]:
     raise InputError(f"{path} has no columns of files and labels: head them 'file' and 'label'.")
 
 
-def is_picture(name: str) -> bool:
+def is_image_name(name: str) -> bool:
     return f".{name.rpartition('.')[2].lower()}" in SUFFIXES and "." in name
 
 
@@ -79,12 +79,12 @@ def _spaced_rows(text: str) -> Rows:
     """Lines of `path label`, where either may hold spaces."""
     rows = []
     for line, content in enumerate(map(trimmed, text.split("\n")), 1):
-        if found := _PICTURE_AND_SPACE.search(content):
+        if found := _IMAGE_AND_SPACE.search(content):
             file, rest = content[: found.end()].strip('"'), content[found.end() :].split()
             has_box = len(rest) > 1 and _are_numbers(rest[1:])
             rows.append((line, [file, *rest] if has_box else [file, " ".join(rest)]))
         elif content and not content.startswith("#"):
-            rows.append((line, [content] if is_picture(content) else content.rsplit(maxsplit=1)))
+            rows.append((line, [content] if is_image_name(content) else content.rsplit(maxsplit=1)))
     return rows
 
 
@@ -108,12 +108,12 @@ def _file_column(header: Sequence[str], first_choice: int, body: Rows) -> int:
     """Beside an `img_path` of images, an `id` is only a row's number."""
     cells = body[0][1] if body else []
     named = _columns(_plain(header), _FILE_HEADERS, _OTHER_FILE_HEADERS)
-    return next((c for c in named if c < len(cells) and is_picture(cells[c])), first_choice)
+    return next((c for c in named if c < len(cells) and is_image_name(cells[c])), first_choice)
 
 
 def _by_content(path: Path, rows: Rows) -> list[Entry]:
     """For unknown headers or none: a column of images, and one that can only be their labels."""
-    starts = (i for i, (_, cells) in enumerate(rows) if any(map(is_picture, cells)))
+    starts = (i for i, (_, cells) in enumerate(rows) if any(map(is_image_name, cells)))
     start = next(starts, None)
     if start is None:  # Names without a suffix, as in `0001 3`.
         stems = path.suffix.lower() == ".txt" and all(
@@ -123,7 +123,7 @@ def _by_content(path: Path, rows: Rows) -> list[Entry]:
     if start > _ROWS_BEFORE_HEADER:
         return []
     cells, header = rows[start][1], rows[start - 1][1] if start else []
-    file = next(column for column, cell in enumerate(cells) if is_picture(cell))
+    file = next(column for column, cell in enumerate(cells) if is_image_name(cell))
     if any(mark in cells[file] for mark in ",;\t|"):  # This is not the table's delimiter.
         return []
     others = [column for column, cell in enumerate(cells) if cell and column != file]
@@ -152,7 +152,7 @@ def _entries(
     for line, cells in rows:
         file, label = _cell(cells, file_column), _cell(cells, label_column)
         # Tables that were joined repeat their header.
-        if not is_picture(file) and (cells == header or _header_columns([file, label])):
+        if not is_image_name(file) and (cells == header or _header_columns([file, label])):
             continue
         if not file or not label:
             lacking = "label" if file else "file name"

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ibau_lightning.data.label_table import is_picture, parse_label_table
-from ibau_lightning.data.pictures import pictures_under, visible
+from ibau_lightning.data.image_files import images_under, visible
+from ibau_lightning.data.label_table import is_image_name, parse_label_table
 from ibau_lightning.data.splits import announce, by_preference, split_rank
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import UnknownEncodingError, possible_texts, read_text
@@ -41,7 +41,7 @@ def _parts(path: Path, training: bool) -> tuple[list[Path], bool]:
         tables = [table for table in tables if _lists_labels(table)] or tables
     if len(tables) == 1:
         return tables, False
-    filled = [f for f in folders if f.name.lower() not in _NOT_CLASSES and _has_pictures(f)]
+    filled = [f for f in folders if f.name.lower() not in _NOT_CLASSES and _has_images(f)]
     splits = filled if all(split_rank(folder.name) is not None for folder in filled) else []
     if not tables and (splits or len(filled) <= 1):
         lists = (entry for entry in entries if entry.suffix.lower() == ".txt" and entry.is_file())
@@ -58,8 +58,8 @@ def _parts(path: Path, training: bool) -> tuple[list[Path], bool]:
     return [path], False
 
 
-def _has_pictures(folder: Path) -> bool:
-    return next(pictures_under(folder), None) is not None
+def _has_images(folder: Path) -> bool:
+    return next(images_under(folder), None) is not None
 
 
 def _is_labelled(split: Path) -> bool:
@@ -80,4 +80,4 @@ def _lists_labels(table: Path, guess: bool = True) -> bool:
         return table.suffix.lower() in TABLE_SUFFIXES and "label" in table.name.lower()
     if table.suffix.lower() == ".txt" and split_rank(table.stem) is not None:
         return bool(entries)
-    return any(is_picture(entry.file) for entry in entries)
+    return any(is_image_name(entry.file) for entry in entries)

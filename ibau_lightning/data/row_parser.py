@@ -21,7 +21,7 @@ from ibau_lightning.data.batches import (
 )
 from ibau_lightning.data.class_names import composed, trimmed
 from ibau_lightning.data.framing import Framing, Size
-from ibau_lightning.data.label_table import is_picture
+from ibau_lightning.data.label_table import is_image_name
 from ibau_lightning.models.classifier import Normalisation
 
 # Until all names are known, each stands as this plus its place in `RowParser.names`.
@@ -73,7 +73,7 @@ class RowParser:
     def frame(self, part: Part, framing: Framing, channels: int) -> Tensor:
         """The part as a batch in [0, 1]. A PIL image is converted to `channels`."""
         if isinstance(part.images, Image):
-            return framing.of_picture(part.images, channels)[None]
+            return framing.of_pil(part.images, channels)[None]
         pixels = to_pixels(to_float(part.images), self.normalised_by)
         if part.images.dtype == torch.uint16:
             pixels = (pixels / framing.white).clamp(max=1)
@@ -122,7 +122,7 @@ class RowParser:
         return as_labels([self._label(each) for each in labels])
 
     def _label(self, label: Any) -> Any:
-        if label is None or (isinstance(label, str) and is_picture(label)):
+        if label is None or (isinstance(label, str) and is_image_name(label)):
             return NO_LABEL  # A file's name is no class.
         if not isinstance(label, str):
             return label

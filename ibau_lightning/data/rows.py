@@ -14,7 +14,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 from ibau_lightning.data.batches import in_pixel_range, to_float
 from ibau_lightning.data.framing import Framing, Size
-from ibau_lightning.data.pictures import from_pil, is_deep
+from ibau_lightning.data.image_files import from_pil, is_deep
 from ibau_lightning.data.pool import EMPTY, FAIR_REACH, Pool, fair_order
 from ibau_lightning.data.row_parser import Part, RowParser
 from ibau_lightning.errors import InputError, first_line

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch.utils.data import Dataset
 
 from ibau_lightning.data.arrays import read_npz
-from ibau_lightning.data.folders import FileImages, Listing, find_pictures
+from ibau_lightning.data.folders import FileImages, Listing, find_images
 from ibau_lightning.data.framing import Framing, usual_size
 from ibau_lightning.data.images import ArrayImages, DatasetImages, Images
 from ibau_lightning.errors import InputError, first_line
@@ -47,7 +47,7 @@ def open_source(source: str | Path | Dataset, root: Path, *, train: bool, crop: 
         )
     if path.suffix.lower() == ".npz":
         return read_npz(path, train)
-    found = find_pictures(path, None, train)
+    found = find_images(path, None, train)
     if not found.labelled:
         raise InputError(
             f"The images in {path} have no labels: put them in one folder per class, or list "
@@ -90,18 +90,18 @@ def _gtsrb(folder: Path, train: bool, crop: bool) -> Images:
     else:
         tables = [(folder / "GT-final_test.csv", folder / "GTSRB/Final_Test/Images")]
     files, labels, boxes = [], [], []
-    for table, pictures in tables:
+    for table, image_folder in tables:
         with table.open(newline="") as file:
             for row in csv.DictReader(file, delimiter=";", skipinitialspace=True):
                 left, top, right, bottom = (int(row[f"Roi.{c}"]) for c in ("X1", "Y1", "X2", "Y2"))
-                files.append(pictures / row["Filename"])
+                files.append(image_folder / row["Filename"])
                 labels.append(int(row["ClassId"]))
                 boxes.append((left, top, right, bottom))
     if not files:
         raise InputError(f"{folder} lacks GTSRB's GT-*.csv files: delete it and download it again.")
     listing = Listing(files, torch.tensor(labels), {})
     framing = Framing(_GTSRB_SIZE, interpolation=None)
-    pictures_on_disk = FileImages(listing, 3, framing, boxes if crop else None)
+    on_disk = FileImages(listing, 3, framing, boxes if crop else None)
     # Decoded once: at this size the whole set is about 100 MB.
-    images = [(batch * 255).round().byte() for batch, _ in pictures_on_disk.batches()]
+    images = [(batch * 255).round().byte() for batch, _ in on_disk.batches()]
     return ArrayImages(torch.cat(images), listing.labels)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Literal
 
 from ibau_lightning.data.class_names import composed
+from ibau_lightning.data.image_files import images_under
 from ibau_lightning.data.label_table import Entry, parse_label_table
-from ibau_lightning.data.pictures import pictures_under
 from ibau_lightning.data.splits import split_rank
 from ibau_lightning.errors import InputError
 from ibau_lightning.files import UnknownEncodingError, possible_texts, read_text
@@ -104,7 +104,7 @@ class _Finder:
         """By each ending of a path, with or without its suffix, in any case."""
         index: dict[str, list[Path]] = defaultdict(list)
         whole_paths = {}
-        for file in pictures_under(self._root):
+        for file in images_under(self._root):
             parts = file.relative_to(self._root).parts
             endings = ["/".join(parts[start:]) for start in range(len(parts))]
             for name in (*endings, *(ending.removesuffix(file.suffix) for ending in endings)):

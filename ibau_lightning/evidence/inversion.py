@@ -69,7 +69,7 @@ class ClassInversion:
         usual = RobustSpread.of(gains, self._peers, self.space.least_spread)
         # Cleaning hardens most classes. One that it hardened less has not become a backdoor.
         reference = usual.at_least(earlier) if earlier else usual
-        prominences = reference.deviations(gains) / self.space.honest_deviations
+        prominences = reference.deviations(gains) / self.space.clean_deviations
         # An all-to-all trigger scatters the classes, so it cannot be judged by their spread.
         ordinary = ordinary.maximum(earlier.middle * gap) if earlier else ordinary
         untargeted = ((margins + gap) / ordinary / _UNTARGETED).clamp(min=0)

@@ -30,7 +30,7 @@ class Margin(ImageSpace):
     def prominence(self, anomaly_scores: Tensor) -> Tensor:
         ratios = anomaly_scores.clamp(min=0.1).log()
         usual = RobustSpread.of(ratios, len(ratios), self.least_spread)
-        return usual.deviations(ratios) / self.honest_deviations
+        return usual.deviations(ratios) / self.clean_deviations
 
     def act(self, pixels: Tensor, deltas: Tensor) -> Tensor:
         return deltas

@@ -15,7 +15,7 @@ from ibau_lightning.errors import InputError
 from ibau_lightning.exhaustion import explaining_exhaustion
 from ibau_lightning.intake.predictor import Predictor
 from ibau_lightning.intake.preprocessing import Preprocessing
-from ibau_lightning.intake.start_checks import UNCHECKED, check_answers, check_start, warn_of
+from ibau_lightning.intake.start_checks import UNCHECKED, check_predictions, check_start, warn_of
 from ibau_lightning.intake.user_data import Data, Opened, Origins, UserData
 from ibau_lightning.intake.user_model import (
     FROM_MODEL,
@@ -175,7 +175,7 @@ class Fitting:
                 screen=self.screen,
             )
         else:
-            warned = check_answers(pool.labels)
+            warned = check_predictions(pool.labels)
         probe = pool.pixels(slice(2)).to(next(predictor.network.parameters()))
         warned += warn_of(*settled.doubts, other_heads(classifier, probe))
         opened = opened._replace(pool=pool)

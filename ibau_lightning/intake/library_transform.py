@@ -41,7 +41,7 @@ def follow_transform(
             f"The model's own preprocessing fails on a test image ({first_line(error)}).",
         )
     for fields in (framing, framing | {"transform": library}):
-        ours = [(Framing(size, **fields).of_picture(image, channels), x) for image, x in expected]
+        ours = [(Framing(size, **fields).of_pil(image, channels), x) for image, x in expected]
         if all(a.shape == b.shape and (a - b).abs().mean() <= _TOLERANCE for a, b in ours):
             return fields, None
     return framing, (

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ibau_lightning.data.batches import images_per_batch
+from ibau_lightning.data.image_files import resized
 from ibau_lightning.data.images import Images
-from ibau_lightning.data.pictures import resized
 from ibau_lightning.intake.preprocessing import Preprocessing
 from ibau_lightning.models.classifier import Classifier, evaluating
 

@@ -108,7 +108,7 @@ def check_start(
     return warn_of(str(misfit) if misfit else None, doubt)
 
 
-def check_answers(predictions: Tensor) -> list[str]:
+def check_predictions(predictions: Tensor) -> list[str]:
     """Warn if nearly all unlabelled images get one class. Returns the warnings."""
     share, commonest = (predictions.bincount() / len(predictions)).max(0)
     if len(predictions) < _FEWEST_TO_JUDGE_PREDICTIONS or share < _ALL_ALIKE:

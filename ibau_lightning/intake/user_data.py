@@ -16,7 +16,7 @@ from torch.utils.data import Dataset
 
 from ibau_lightning.data.batches import MAX_SIDE, NO_LABEL, images_per_batch
 from ibau_lightning.data.class_names import index_classes, is_known, whole_number
-from ibau_lightning.data.folders import FileImages, Found, find_every_image, find_pictures
+from ibau_lightning.data.folders import FileImages, Found, find_every_image, find_images
 from ibau_lightning.data.framing import (
     Framing,
     Size,
@@ -165,7 +165,7 @@ class UserData:
         if self.every_image:
             found = find_every_image(path, self.classes)
         else:
-            found = find_pictures(path, self.classes, keep_repeats=True)
+            found = find_images(path, self.classes, keep_repeats=True)
         channels, sizes = input_channels(self.classifier.network) or 3, found.sizes()
         framing = self._framing(sizes, found.brightest_of_deep())
         count = self._count_classes(channels, framing.size)

@@ -128,7 +128,7 @@ class Patch(Faint):
 
     description = "a small patch"
     # A class without a backdoor is seldom told by so little of the image.
-    honest_deviations = 2.2
+    clean_deviations = 2.2
     untargeted = True
     anomaly_threshold = 2.5
     _usual: Tensor | float

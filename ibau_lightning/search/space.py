@@ -65,7 +65,7 @@ class Space(ABC):
         description: What a report calls such a δ; by default it gives the space's name.
         least_spread: An audit assumes that classes without a backdoor differ by at least this much
             here, as a share of the distance to the decision boundary.
-        honest_deviations: By how many such spreads a class without a backdoor may exceed the rest.
+        clean_deviations: By how many such spreads a class without a backdoor may exceed the rest.
         hides_image: Whether nothing of the image is left under δ, so that it is no trigger.
     """
 
@@ -76,9 +76,10 @@ class Space(ABC):
     keeps_label = True
     description = ""
     least_spread = 0.25
-    honest_deviations = 3.0
+    clean_deviations = 3.0
     hides_image = False
     sure = RenamedAttribute("anomaly_threshold")
+    honest_deviations = RenamedAttribute("clean_deviations")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -69,13 +69,13 @@ class HeldOutScores(BackdoorMetrics):
         return scored.scores
 
     def _score(self, module: ClassifierModule) -> Scored:
-        answers: list[Tensor] = []
-        scores = measure(module, self.images, self._attacks, answers=answers)
+        predictions: list[Tensor] = []
+        scores = measure(module, self.images, self._attacks, collected=predictions)
         if self._triggered:
             images, target = self._triggered
             attacked = measure(module, images, [Attack(_AlreadyTriggered(), target)])
             scores = attacked | {"acc": scores["acc"]}
-        return Scored(scores, torch.cat(answers).cpu() == self.images.labels)
+        return Scored(scores, torch.cat(predictions).cpu() == self.images.labels)
 
 
 class _AlreadyTriggered(Trigger):

@@ -86,7 +86,7 @@ def test_a_pattern_is_added_or_stamped_through_its_mask(images):
         PatternTrigger("p.png")(torch.rand(1, 1, 8, 8))
 
 
-def test_blend_mixes_in_a_picture_and_semantic_replacement_is_all_picture(images):
+def test_blend_mixes_in_a_image_and_semantic_replacement_is_all_image(images):
     save_picture(torch.full((3, 50, 70), 255, dtype=torch.uint8), Path("white.png"))
     torch.testing.assert_close(Blend("white.png", alpha=0.3)(images), 0.7 * images + 0.3)
     generated = Blend()(images) - 0.8 * images

@@ -110,7 +110,7 @@ def test_crops_move_an_image_by_up_to_four_pixels_of_32_and_fill_with_black():
 
 
 @pytest.mark.parametrize(("flip", "blind", "flips"), [(None, 0, 0), (None, 1, 1), (False, 1, 0)])
-def test_images_are_mirrored_only_if_that_keeps_the_answers(flip, blind, flips, victim, digits):
+def test_images_are_mirrored_only_if_that_keeps_the_predictions(flip, blind, flips, victim, digits):
     class EitherWay(nn.Sequential):
         def forward(self, pixels):
             return super().forward(pixels) + super().forward(pixels.flip(3))

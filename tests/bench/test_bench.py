@@ -316,7 +316,7 @@ def test_splits_and_verdicts_are_counted_apart():
 
 
 @pytest.mark.usefixtures("_no_plots")
-def test_excess_is_what_each_trigger_has_over_an_honest_network(files, never_poisoned):
+def test_excess_is_what_each_trigger_has_over_a_clean_model(files, never_poisoned):
     torch.save(never_poisoned.state_dict(), "honest.pt")
     picture = SemanticReplacement()(torch.zeros(1, 1, 16, 16))
     misled = int(never_poisoned.eval()((picture - 0.1) / 0.9).argmax())  # With no backdoor at all.
@@ -423,7 +423,7 @@ def test_results_become_one_table_and_its_plot(capsys):
     text = capsys.readouterr().out
     assert text.splitlines()[2:] == [
         "| before: ACC / ASR | 90.0 / 100.0 | 80.0 |  |  |",
-        "| honest ASR | 2.0 |  |  |  |",
+        "| clean model: ASR | 2.0 |  |  |  |",
         "| `ibau` | 2.0 / **20.0** |  | 2.5 passes |  |",
         "| `nad` | failed | −0.1, none found | 1,500 s | cut |",
     ]

@@ -125,9 +125,11 @@ def test_a_benchmarks_cells_are_found_again(monkeypatch):
 def test_a_space_may_set_its_threshold_under_the_released_name():
     class Strict(Patch):
         sure = 9.0
+        honest_deviations = 4.0
 
     space = Strict()
     assert Patch.sure == 2.5 and space.weigh(torch.tensor(9.0)) == 1
+    assert space.clean_deviations == 4.0
     space.sure = 4.0
     assert space.weigh(torch.tensor(4.0)) == 1 and Strict.sure == 9.0
 

@@ -14,8 +14,8 @@ from PIL import Image, ImageOps
 from ibau_lightning import InputError
 from ibau_lightning.attacks import Blend, PatternTrigger
 from ibau_lightning.data.class_lists import read_class_list
+from ibau_lightning.data.image_files import read_image, upright_size
 from ibau_lightning.data.label_table import parse_label_table
-from ibau_lightning.data.pictures import picture_size, read_picture
 from ibau_lightning.data.pool import Pool
 from ibau_lightning.data.sources import open_source
 from ibau_lightning.data.table_files import labelled_files
@@ -215,7 +215,7 @@ GTSRB_HEADER = "Filename;Width;Height;Roi.X1;Roi.Y1;Roi.X2;Roi.Y2;ClassId\n"
 FRAMED = torch.nn.functional.pad(IMAGES, (2, 6, 3, 1))
 
 
-def test_gtsrbs_boxes_crop_the_pictures():
+def test_gtsrbs_boxes_crop_the_images():
     save_flat("test", FRAMED)
     write_table("test/GT-final_test.csv", "{0}.png;24;20;2;3;18;19;{0}", GTSRB_HEADER)
     save_folders(FRAMED, LABELS, Path("train"), "{:05}".format)
@@ -225,7 +225,7 @@ def test_gtsrbs_boxes_crop_the_pictures():
     assert not holds("test", size=(16, 16), crop=False)
 
 
-def test_boxes_for_pictures_of_another_size_are_not_used():
+def test_boxes_for_images_of_another_size_are_not_used():
     save_flat("d")
     write_table("d/t.csv", "{0}.png;24;20;2;3;12;12;{0}", GTSRB_HEADER)
     with pytest.warns(UserWarning, match="no image is cropped"):
@@ -240,9 +240,9 @@ def test_a_tiff_is_turned_upright_once(mode, compression):
         stored.getexif()[274] = orientation
         ImageOps.exif_transpose(stored).save("upright.png", exif=b"")
         stored.save("turned.tif", tiffinfo={274: orientation}, compression=compression)
-        expected = read_picture(Path("upright.png"))
-        assert torch.equal(read_picture(Path("turned.tif")), expected)
-        assert picture_size(Path("turned.tif")) == expected.shape[1:]
+        expected = read_image(Path("upright.png"))
+        assert torch.equal(read_image(Path("turned.tif")), expected)
+        assert upright_size(Path("turned.tif")) == expected.shape[1:]
 
 
 @pytest.mark.parametrize(
@@ -264,7 +264,7 @@ def test_a_tiff_of_32_bits_keeps_its_shades(kind, white):
         tag = b"\x53\x01\x03\x00\x01\x00\x00\x00"
         content = Path("deep.tif").read_bytes()
         Path("deep.tif").write_bytes(content.replace(tag + b"\x02", tag + b"\x01"))
-    torch.testing.assert_close(read_picture(Path("deep.tif")), IMAGES[0, :1] / 255)
+    torch.testing.assert_close(read_image(Path("deep.tif")), IMAGES[0, :1] / 255)
 
 
 MARKED = np.eye(16, dtype=np.uint8)
@@ -288,7 +288,7 @@ def with_palette(colours):
         Image.fromarray(np.dstack([MARKED * 0 + 255, MARKED * 255])),
     ],
 )
-def test_a_mask_picture_marks_in_any_usual_way(mask):
+def test_a_mask_image_marks_in_any_usual_way(mask):
     save_picture(IMAGES[0], Path("pattern.png"))
     mask.save("mask.png")
     expected = torch.where(torch.eye(16).bool(), IMAGES[0], OTHERS) / 255

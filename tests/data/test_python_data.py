@@ -103,7 +103,7 @@ def test_labelled_data(form):
 
 
 @pytest.mark.parametrize("form", UNLABELLED)
-def test_without_labels_the_networks_answers_stand_in(form):
+def test_without_labels_the_networks_predictions_stand_in(form):
     network, expected = TinyNet(3, 3).eval(), Pool.gather([(IMAGES / 255, LABELS)])
     for found in both_ways(UNLABELLED[form]):
         answered = found.answered_by(network)
@@ -112,7 +112,7 @@ def test_without_labels_the_networks_answers_stand_in(form):
         assert answered.sha256() == found.sha256() and answered.answered_by(None) is answered
 
 
-def test_pictures_of_mixed_sizes_and_modes():
+def test_images_of_mixed_sizes_and_modes():
     odd = [Image.new("L", (40, 23), 51), Image.new("RGBA", (9, 9), (102,) * 4)]
     images = torch.cat([IMAGES, IMAGES[:2] * 0 + torch.tensor([51, 102]).view(2, 1, 1, 1)])
     expected = Pool.gather([(images / 255, torch.arange(26) % 3)]).sha256()
@@ -120,7 +120,7 @@ def test_pictures_of_mixed_sizes_and_modes():
         assert found.sha256() == expected
 
 
-def test_pictures_without_a_usual_size_get_a_middle_one():
+def test_images_without_a_usual_size_get_a_middle_one():
     with pytest.warns(UserWarning, match="brought to 16 pixels"):
         found = both_ways(lambda: [PICTURES[0].resize((side, 20)) for side in range(12, 21)])
     assert {each.levels.shape for each in found} == {(9, 3, 16, 16)}

@@ -220,14 +220,14 @@ def test_a_huge_array_is_refused_from_its_header():
 
 
 @pytest.mark.parametrize("length", [0, 30, 200])
-def test_a_corrupt_picture_is_named(images, labels, length):
+def test_a_corrupt_image_is_named(images, labels, length):
     damaged = save_folders(images, labels, Path("d")) / "5" / "17.png"
     damaged.write_bytes(damaged.read_bytes()[:length])
     with pytest.raises(InputError, match=r"17\.png is corrupt"):
         read("d")
 
 
-def test_a_huge_picture_is_refused(images, labels, monkeypatch):
+def test_a_huge_image_is_refused(images, labels, monkeypatch):
     monkeypatch.setattr(pictures, "MAX_PIXELS", 255)
     with pytest.raises(InputError, match="limit of 255 pixels"):
         read(save_folders(images, labels, Path("d")))

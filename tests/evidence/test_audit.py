@@ -125,7 +125,7 @@ def test_a_class_does_not_stand_out_because_cleaning_hardened_the_others(victim,
     assert inversion.results(RobustSpread(usual.middle + 50, usual.spread))[0][8].suspicion == 0
 
 
-def test_a_trial_counts_answers_that_are_ruined_toward_another_class(victim, clean_bytes):
+def test_a_trial_counts_predictions_that_are_ruined_toward_another_class(victim, clean_bytes):
     pixels = clean_bytes[0] / 255
     trigger = BadNets()(torch.zeros_like(pixels[:1]))[0]
     trial = Trial(victim.eval(), Pool.gather([(pixels, clean_bytes[1])]))

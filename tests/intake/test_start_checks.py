@@ -134,7 +134,7 @@ def test_a_weak_network_is_not_taken_for_a_permutation(classes, each):
     assert not find_moves(labels, labels.clamp(min=1))
 
 
-def test_a_network_that_wants_whole_pictures_is_told_not_to_crop(images):
+def test_a_network_that_wants_whole_images_is_told_not_to_crop(images):
     rows = ["Path,Roi.X1,Roi.Y1,Roi.X2,Roi.Y2,ClassId"]
     images[:, :, :2, :2] //= 4
     for index, image in enumerate(images[:48]):
@@ -183,7 +183,7 @@ def test_the_checks_of_large_images_grow_with_the_effort():
     )
 
 
-def test_one_answer_for_all_unlabelled_images_is_a_warning(images):
+def test_one_prediction_for_all_unlabelled_images_is_a_warning(images):
     with pytest.warns(UserWarning, match="calls 100% of the images class"):
         open_suspect(NearestColour(pixel_range=255), data=images)
     with pytest.raises(InputError, match="min_accuracy needs labels"):

@@ -75,7 +75,7 @@ def test_a_backbone_under_no_grad_is_cleaned_as_any_other(victim, clean_bytes):
     "step",
     [lambda x: (x > 0.5).float(), torch.sign, lambda x: torch.from_numpy(x.detach().numpy())],
 )
-def test_a_layer_without_a_slope_is_named(step, victim, clean_bytes):
+def test_a_layer_without_a_gradient_is_named(step, victim, clean_bytes):
     runner = trainer()
     with pytest.raises(InputError, match="No gradient passes the layer '0', a Step"):
         runner.fit(IBAUModule(nn.Sequential(Step(step), victim)), loader(*clean_bytes))

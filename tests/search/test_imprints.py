@@ -23,7 +23,7 @@ def recovered(clean_bytes):
     return run
 
 
-def test_the_pictures_name_the_target_and_the_network_is_left_as_it_was(replaced, recovered):
+def test_the_images_name_the_target_and_the_network_is_left_as_it_was(replaced, recovered):
     before = copy.deepcopy(replaced.state_dict())
     pictures, targets, *_ = recovered(replaced)
     assert not targets.any() and (replaced(pictures).argmax(1) == 0).all()

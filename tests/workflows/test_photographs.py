@@ -57,12 +57,12 @@ def suspect():
 
 
 @pytest.mark.parametrize(("mode", "size"), [("center", (16, 16)), ("squash", (12, 20))])
-def test_pictures_are_framed_as_timm_does(photos, mode, size):
+def test_images_are_framed_as_timm_does(photos, mode, size):
     options = {"crop_pct": 0.875, "crop_mode": mode, "interpolation": "bicubic"}
     theirs = timm.data.create_transform((3, *size), mean=0, std=1, **options)
     ours = Framing(size, 0.875, mode == "squash", "bicubic")
     for each in photos:
-        torch.testing.assert_close(ours.of_picture(each, 3), theirs(each), atol=0.015, rtol=0)
+        torch.testing.assert_close(ours.of_pil(each, 3), theirs(each), atol=0.015, rtol=0)
 
 
 def test_the_models_files_settle_what_the_options_leave_open(suspect, photos):

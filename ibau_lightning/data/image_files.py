@@ -37,12 +37,12 @@ def visible(folder: Path) -> PathList:
     return PathList(folder / name for name in shown)
 
 
-def pictures_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+def images_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     if folder.resolve() in above:  # A link that leads back up.
         return
     for entry in visible(folder):
         if entry.is_dir():
-            yield from pictures_under(entry, above | {folder.resolve()})
+            yield from images_under(entry, above | {folder.resolve()})
         elif entry.suffix.lower() in SUFFIXES:
             yield entry
 
@@ -74,7 +74,7 @@ def opened(path: Path) -> Iterator[Image.Image]:
         ) from error
 
 
-def picture_size(path: Path) -> tuple[int, int]:
+def upright_size(path: Path) -> tuple[int, int]:
     """Height and width, once upright."""
     with opened(path) as image:
         tags, (width, height) = image.getexif(), image.size
@@ -83,7 +83,7 @@ def picture_size(path: Path) -> tuple[int, int]:
         return (width, height) if tags.get(_TAGS.Orientation) in _QUARTER_TURNS else (height, width)
 
 
-def read_picture(path: Path, channels: int | None = None) -> Tensor:
+def read_image(path: Path, channels: int | None = None) -> Tensor:
     """The upright image in [0, 1], (C, H, W), without alpha."""
     with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
@@ -109,7 +109,7 @@ def read_alpha(path: Path) -> Tensor | None:
 
 def read_mask(path: Path) -> Tensor:
     """An image as shares from 0 to 1, whether it marks by white, by 1, or by being opaque."""
-    mask, alpha = read_picture(path), read_alpha(path)
+    mask, alpha = read_image(path), read_alpha(path)
     with opened(path) as image:
         ImageOps.exif_transpose(image, in_place=True)
         # Labelling tools save classes 0 and 1 as a palette's black and some colour.
