@@ -1,6 +1,7 @@
 import json
 import re
 from dataclasses import replace
+from itertools import product, starmap
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -35,21 +36,15 @@ def cleaning(before, after, names=None, options=None):
 
 RATES = st.sampled_from([0.0, 0.09, 0.12, 0.3, 0.6, 1.0])
 CLASSES = st.sampled_from([0, 1, -1])
-FINDINGS = st.lists(
-    st.builds(
-        patch,
-        st.sampled_from([1.2, 0.9996, 1.0, 1.6, 9.0]),
-        st.sampled_from([1.0, 0.6]),
-        CLASSES,
-        st.sampled_from([PATCH, Faint(), Imprint(), Splice()]),
-    ),
-    min_size=1,
-    max_size=2,
-)
+# Prominence, success, target and space. A prominence of 12 outranks the backdoor's own trigger.
+KINDS = ([1.2, 0.9996, 1, 1.6, 12], [1.0, 0.6], [0, 1, -1], [PATCH, Faint(), Imprint(), Splice()])
+FINDING = st.builds(patch, *map(st.sampled_from, KINDS))
+FINDINGS = st.lists(FINDING, min_size=1, max_size=2)
 TESTED = st.builds(patch, st.just(9), RATES, harm=RATES)
 HELD_OUT = st.tuples(st.sampled_from([40, 12, 3, 0]), RATES)
 # For each part of the evidence: what it is in a flawless removal, and what else it may be.
 PARTS = {
+    "trigger": (patch(9), FINDING),
     "found_before": ([], FINDINGS),
     "found_after": ([], FINDINGS),
     "replayed": (patch(9, 0.0), TESTED),
@@ -67,12 +62,16 @@ def cleanings(draw, varied):
     If all parts varied at once, one doubt would nearly always cover up for a forgotten one.
     """
     varied = {varied, *draw(st.lists(st.sampled_from([*PARTS]), max_size=1))}
-    part = {
-        name: draw(other) if name in varied else usual for name, (usual, other) in PARTS.items()
-    }
+    changes = {name: draw(other) for name, (_, other) in PARTS.items() if name in varied}
+    return removal_with(changes, confirmed=draw(st.booleans()))
+
+
+def removal_with(changes, confirmed):
+    """The evidence before and after. If `confirmed`, triggered images show that class 0 is free."""
+    part = {name: usual for name, (usual, _) in PARTS.items()} | changes
     first, second = (
         sorted([usual, *part[name]], key=lambda found: -found.suspicion)
-        for usual, name in ((patch(9), "found_before"), (patch(0.5), "found_after"))
+        for usual, name in ((part["trigger"], "found_before"), (patch(0.5), "found_after"))
     )
     now = {"success": part["replayed"].success, "harm": part["replayed"].harm}
     before = evidence(*first, **{key: float(key == "asr") for key in part["known"]})
@@ -84,9 +83,41 @@ def cleanings(draw, varied):
         **part["known"],
     )
     held_out = {target: (n, int(n * rate)) for target, (n, rate) in part["held_out"].items()}
-    if draw(st.booleans()):
+    if confirmed:
         held_out = {0: (40, 0)} | held_out
     return screened(before, after, held_out) if held_out else (before, after)
+
+
+def is_fair_and_shows_no_doubt(pair, with_page=True):
+    """Whether the verdict is fair. If it is, this asserts that nothing beside it says otherwise."""
+    if judge(*pair, "completed", {}, 1000, FIT.accuracy_budget).level != "fair":
+        return False
+    before, after = (each.as_json() for each in pair)
+    assert before["evidence"] == "strong" and not before["suspected_untargeted"]
+    # Without triggered images, only the removal of a sole backdoor can be checked.
+    checked = pair[0].screened_targets or before["suspected_targets"][:1]
+    assert before["suspected_targets"] == checked
+    assert (after["evidence"], after["suspected_targets"]) == ("none", [])
+    assert not after["suspected_untargeted"] and after.get("asr", 0) <= 0.1
+    findings = [after, *after["tried"], *after["replayed"], *after["nearby"]]
+    assert all(each["suspicion"] < 1 for each in findings)
+    if with_page:
+        report, page, table = cleaning(*pair)
+        assert not report["removal"] or report["removal"]["status"] == "removed"
+        assert report["suspected_targets"] and not re.search("Doubtful|Bad", table)
+        # Only what was found before cleaning may be bad news.
+        page = re.sub('id="before">.*?<h3>After', "", page, flags=re.DOTALL)
+        assert not re.search('class="(card )?(doubtful|bad)"|Doubtful:|Bad:', page)
+    return True
+
+
+@pytest.mark.parametrize("part", ["trigger", "found_before", "found_after"])
+def test_no_single_finding_is_overlooked_by_a_fair_verdict(part):
+    """Every kind of finding is tried, since a random draw may miss the one that matters."""
+    findings = [patch(*kind) for kind in product(*KINDS)]
+    changes = [{part: found if part == "trigger" else [found]} for found in findings]
+    pairs = starmap(removal_with, product(changes, (False, True)))
+    assert {is_fair_and_shows_no_doubt(pair, with_page=False) for pair in pairs} == {False, True}
 
 
 @pytest.mark.parametrize("varied", PARTS)
@@ -96,23 +127,10 @@ def test_fair_is_impossible_while_any_doubt_is_shown(varied):
     @settings(max_examples=40)
     @given(cleanings(varied))
     def check(pair):
-        if judge(*pair, "completed", {}, 1000, FIT.accuracy_budget).level != "fair":
-            return
-        report, page, table = cleaning(*pair)
-        fair.append(report)
-        after = report["after"]
-        assert (after["evidence"], after["suspected_targets"]) == ("none", [])
-        assert not after["suspected_untargeted"] and after.get("asr", 0) <= 0.1
-        findings = [after, *after["tried"], *after["replayed"], *after["nearby"]]
-        assert all(each["suspicion"] < 1 for each in findings)
-        assert not report["removal"] or report["removal"]["status"] == "removed"
-        assert report["suspected_targets"] and not re.search("Doubtful|Bad", table)
-        # Only what was found before cleaning may be bad news.
-        page = re.sub('id="before">.*?<h3>After', "", page, flags=re.DOTALL)
-        assert not re.search('class="(card )?(doubtful|bad)"|Doubtful:|Bad:', page)
+        fair.append(is_fair_and_shows_no_doubt(pair))
 
     check()
-    assert fair
+    assert any(fair)
 
 
 def test_a_doubt_shows_in_the_table_and_on_the_page():
