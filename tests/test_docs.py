@@ -26,6 +26,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A user works through these from top to bottom, so an example may need an earlier one's files.
 WALKED = ["README.md", "guide.md", "scan.md", "audit.md", "own-models.md", "hub-models.md"]
 IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
+# Full-sized networks would take most of this file's time, and show no more about the pages.
+NARROW = {"layers": [1, 1, 1, 1], "channels": [16, 16, 16, 32]}
 
 
 def blocks_of(page):
@@ -48,21 +50,28 @@ def _short_schedules(monkeypatch):
     for key, value in {"rounds": 1, "steps_per_round": 1}.items():
         monkeypatch.setitem(IBAUModule.__init__.__kwdefaults__, key, value)
     monkeypatch.setattr("ibau_lightning.modules.victim._QUICK_EPOCHS", 1)
-    monkeypatch.setattr("ibau_lightning.workflows.demo._VICTIM_EPOCHS", 1)
+    monkeypatch.setattr("ibau_lightning.workflows.demo._VICTIM_EPOCHS", 2)
     monkeypatch.setattr("ibau_lightning.workflows.demo._DEFENCE", {})
     monkeypatch.setattr(PoisonedDataModule, "prepare_data", lambda self: None)
     monkeypatch.setitem(SpaceSearch.__init__.__kwdefaults__, "steps", 1)
+    monkeypatch.setattr("ibau_lightning.models.vgg.BLOCKS", ((8, 0.0), (16, 0.0), (16, 0.0)))
+    builders = {"resnet18": _narrow_resnet18}
+    monkeypatch.setattr(torchvision.models, "get_model_builder", builders.__getitem__)
     monkeypatch.setattr(examination, "_STEPS", 1)
     monkeypatch.setattr(examination, "_WORK", dict.fromkeys(examination._WORK, (3, 1)))
+
+
+def _narrow_resnet18(num_classes=1000):
+    return timm.models.ResNet(timm.models.resnet.BasicBlock, num_classes=num_classes, **NARROW)
 
 
 @pytest.fixture(scope="module")
 def _resnet18(clean_bytes):
     torch.manual_seed(0)
-    adam = partial(torch.optim.Adam, lr=0.001)
-    module = VictimModule(torchvision.models.resnet18(num_classes=10), optimizer=adam, **IMAGENET)
-    images = loader(clean_bytes[0].expand(-1, 3, -1, -1), clean_bytes[1], drop_last=True)
-    trainer(max_steps=25).fit(module, images)
+    adam = partial(torch.optim.Adam, lr=0.005)
+    module = VictimModule(_narrow_resnet18(10), optimizer=adam, **IMAGENET)
+    images, labels = clean_bytes[0].repeat(8, 3, 1, 1), clean_bytes[1].repeat(8)
+    trainer(max_epochs=1).fit(module, loader(images, labels, drop_last=True))
     return module.model.state_dict()
 
 
@@ -108,9 +117,9 @@ def _stop(module):
 
 def _save_for_timm(state):
     config = {"input_size": (3, 16, 16), "crop_pct": 1.0}
-    network = timm.create_model("resnet18", num_classes=10, pretrained_cfg_overlay=config)
+    network = timm.create_model("resnet18", num_classes=10, pretrained_cfg_overlay=config, **NARROW)
     network.load_state_dict(state)
-    timm.models.save_for_hf(network, "suspect", safe_serialization=True)
+    timm.models.save_for_hf(network, "suspect", model_args=NARROW, safe_serialization=True)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name in WALKED], ids=lambda page: page.name)

@@ -13,7 +13,14 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ibau_lightning.data.image_files import from_pil, is_deep, resized
-from ibau_lightning.models import CifarResNet, PreActResNet18, SmallResNet, SmallVGG, WideResNet
+from ibau_lightning.models import (
+    CifarResNet,
+    PreActResNet18,
+    SmallResNet,
+    SmallVGG,
+    WideResNet,
+    vgg,
+)
 from ibau_lightning.models.classifier import declared_side
 
 Size = tuple[int, int]
@@ -133,6 +140,6 @@ def white_of(brightest: Iterable[float]) -> float:
 
 def _native_side(network: nn.Module) -> int | None:
     if isinstance(network, SmallVGG):
-        return round((network.classifier.in_features / 128) ** 0.5) * 8
+        return round((network.classifier.in_features / vgg.BLOCKS[-1][0]) ** 0.5) * 8
     small = isinstance(network, PreActResNet18 | SmallResNet | CifarResNet | WideResNet)
     return 32 if small else declared_side(network)

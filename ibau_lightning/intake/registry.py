@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.intake.new_heads import fit_other_heads, new_head
+from ibau_lightning.models import vgg
 from ibau_lightning.models.cifar_resnet import CifarResNet
 from ibau_lightning.models.resnet import PreActResNet18, SmallResNet
-from ibau_lightning.models.vgg import SmallVGG
 from ibau_lightning.models.wide_resnet import WideResNet
 from ibau_lightning.tuned.precision import narrow_like
 from ibau_lightning.weights.files import StoredWeights, read_weights
@@ -28,7 +28,7 @@ from ibau_lightning.weights.loading import fill
 Builder = Callable[..., nn.Module]
 
 BUILT_IN: dict[str, Builder] = {
-    "small_vgg": SmallVGG,
+    "small_vgg": vgg.SmallVGG,
     "small_resnet": SmallResNet,
     "preactresnet18": PreActResNet18,
 }
@@ -156,5 +156,5 @@ def _implied_images(tensors: Mapping[str, Tensor]) -> dict[str, int]:
         implied["in_channels"] = stem.shape[1]
     head = tensors.get("classifier.weight")
     if head is not None and head.ndim == 2 and 0 < head.numel() < 2**31:
-        implied["image_size"] = max(1, math.isqrt(head.shape[1] // 128)) * 8
+        implied["image_size"] = max(1, math.isqrt(head.shape[1] // vgg.BLOCKS[-1][0])) * 8
     return implied

@@ -4,6 +4,9 @@ from torch import Tensor, nn
 
 from ibau_lightning.errors import InputError
 
+# The width and the dropout rate of each block.
+BLOCKS = ((32, 0.3), (64, 0.4), (128, 0.4))
+
 
 class SmallVGG(nn.Module):
     """The VGG-style network of the I-BAU paper: three blocks of two convolutions.
@@ -39,7 +42,7 @@ class SmallVGG(nn.Module):
         self.init_args = {"num_classes": num_classes, "in_channels": in_channels}
         self.init_args |= {"image_size": image_size, "dropout": dropout}
         layers: list[nn.Module] = []
-        for width, rate in ((32, 0.3), (64, 0.4), (128, 0.4)):
+        for width, rate in BLOCKS:
             for channels in (in_channels, width):
                 layers += [
                     nn.Conv2d(channels, width, 3, padding=1),
