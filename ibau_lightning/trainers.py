@@ -15,7 +15,8 @@ from ibau_lightning.ranks import follow
 def one_device_trainer(**options: Any) -> Trainer:
     """It takes no notice of a SLURM, MPI or torchrun job, or a process group, around it."""
     plugins = [LightningEnvironment(), *options.pop("plugins", ())]
-    trainer = Trainer(**{"devices": 1} | options, plugins=plugins)
+    options.setdefault("devices", 1)
+    trainer = Trainer(**options, plugins=plugins)
     follow(trainer)
     return trainer
 

@@ -57,8 +57,8 @@ class ScreeningSummary:
         kinds = {"flagged": ratings.flagged, "ordinary": ~(ratings.flagged | ratings.matched)}
         for (target, kind), kept in self._examples.items():
             offered = indices[kinds[kind] & (predicted == target)].tolist()
-            chosen = _sample({*kept, *offered}, kind)
-            self._examples[target, kind] = {index: kept.get(index) for index in chosen}
+            sampled = _sample({*kept, *offered}, kind)
+            self._examples[target, kind] = {index: kept.get(index) for index in sampled}
 
     def load_examples(self, load: Callable[[Tensor], Iterable[Tensor]]) -> None:
         """Fetch the examples, after the last batch.
