@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from ibau_lightning.errors import InputError, first_line, require_format
+from ibau_lightning.errors import InputError, require_format
 from ibau_lightning.files import existing_file, read_text
-from ibau_lightning.intake.yaml_limits import check_yaml_size
+from ibau_lightning.intake.yaml_limits import check_yaml_size, invalid_yaml
 
 BENCH_FORMAT = 1
 SWITCHES = ("plain_pass", "error_gap", "retuning", "audit")
@@ -31,9 +31,7 @@ def read_yaml(path: Path) -> Any:
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError as error:
-        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-        problem = getattr(error, "problem", None) or first_line(error)
-        raise InputError(f"{path}, line {line}, is not valid YAML: {problem}.") from error
+        raise invalid_yaml(path, text, error) from error
 
 
 def section(content: Any, where: str, known: tuple[str, ...] | None = None) -> dict[str, Any]:

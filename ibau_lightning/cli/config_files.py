@@ -11,9 +11,9 @@ import jsonargparse._core
 import jsonargparse._paths
 import yaml
 
-from ibau_lightning.errors import InputError, first_line
+from ibau_lightning.errors import InputError
 from ibau_lightning.files import UnknownEncodingError, existing_file, possible_texts, read_text
-from ibau_lightning.intake.yaml_limits import check_yaml_size
+from ibau_lightning.intake.yaml_limits import check_yaml_size, invalid_yaml
 
 CONFIG_FORMAT = 1
 _FLAGS = ("--config", "-c")
@@ -73,12 +73,6 @@ def _check_syntax(path: Path, text: str) -> None:
     try:
         node = yaml.compose(text, yaml.SafeLoader)
     except yaml.YAMLError as error:
-        line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
-        problem = getattr(error, "problem", None) or first_line(error)
-        odd_spaces = "\t" in text or "\xa0" in text
-        remedy = "replace its tabs or no-break spaces with spaces" if odd_spaces else "correct it"
-        raise InputError(
-            f"{path}, line {line}, is not valid YAML ({problem}): {remedy}."
-        ) from error
+        raise invalid_yaml(path, text, error) from error
     if not isinstance(node, yaml.MappingNode):
         raise InputError(f"The config {path} has no options: write them as key: value lines.")

@@ -64,6 +64,8 @@ def opened(path: Path) -> Iterator[Image.Image]:
             yield image
     except InputError:
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist: correct its path.") from error
     except Image.DecompressionBombError as error:
         raise InputError(too_large) from error
     except (OSError, SyntaxError, ValueError, EOFError) as error:

@@ -6,7 +6,7 @@ import pkgutil
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import takewhile
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from ibau_lightning.errors import InputError, one_line
 
@@ -82,11 +82,21 @@ def require_no_blanks(kind: Any, settings: Any, where: str = "") -> None:
         kind, settings = _resolved(path), settings.get("init_args") or {}
     parameters = _parameters(kind)
     for key, value in settings.items():
-        expected: Any = getattr(parameters.get(key), "annotation", None)
-        if value is None and expected in (int, float) and parameters[key].default is not None:
-            wanted = _TYPE_NAMES[expected.__name__]
+        if value is None and key in parameters and (wanted := _in_place_of_blank(parameters[key])):
             raise InputError(f"{where}{key} has no value: give {wanted}.")
         require_no_blanks(None, value, f"{where}{key}.")
+
+
+def _in_place_of_blank(parameter: inspect.Parameter) -> str:
+    """What to give for `parameter`; empty if null is harmless there."""
+    expected = parameter.annotation
+    if parameter.default is None:
+        return ""
+    if get_origin(expected) is Literal and None not in get_args(expected):
+        return " or ".join(map(repr, get_args(expected)))
+    if expected is bool and parameter.default is True:  # Null would silently turn it off.
+        return "true or false"
+    return _TYPE_NAMES[expected.__name__] if expected in (int, float) else ""
 
 
 def _innermost(text: str) -> tuple[list[str], str]:

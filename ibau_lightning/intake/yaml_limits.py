@@ -1,10 +1,11 @@
 """Refuses YAML or JSON that would exhaust the stack or the memory of whatever reads it."""
 
 from contextlib import suppress
+from pathlib import Path
 
 import yaml
 
-from ibau_lightning.errors import InputError
+from ibau_lightning.errors import InputError, first_line
 
 _MOST_DEPTH, _MOST_VALUES = 40, 200_000
 
@@ -36,3 +37,12 @@ def check_yaml_size(text: str, source: object) -> None:
                     f"{source} is nested more than {_MOST_DEPTH} levels deep, or has more than "
                     f"{_MOST_VALUES:,} values once its aliases are expanded: simplify it."
                 )
+
+
+def invalid_yaml(path: Path, text: str, error: yaml.YAMLError) -> InputError:
+    """The error to raise for `text`, which PyYAML refused."""
+    line = getattr(getattr(error, "problem_mark", None), "line", 0) + 1
+    problem = getattr(error, "problem", None) or first_line(error)
+    odd_spaces = "\t" in text or "\xa0" in text
+    remedy = "replace its tabs or no-break spaces with spaces" if odd_spaces else "correct it"
+    return InputError(f"{path}, line {line}, is not valid YAML ({problem}): {remedy}.")

@@ -130,6 +130,13 @@ def test_a_bad_plan_is_refused_before_any_work(files, changes, message):
     assert not Path("out").exists()
 
 
+@pytest.mark.parametrize("text", ["seeds:\n\t- 0\n", "seeds:\xa0[0]\nattacks: {}\n"])
+def test_an_invisible_fault_in_a_plan_is_named(text):
+    Path("plan.yaml").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=r"line 2.*tabs or no-break spaces"):
+        bench_plan.read_plan("plan.yaml", Path("out"))
+
+
 def test_the_summary_shows_spread_the_worst_trigger_and_failures():
     run = {"attack": "a", "defense": "d", "outcome": "completed"}
     rows = [

@@ -205,6 +205,8 @@ def search_with(arguments):
         ([*CLEAN, "--defense_args={search: Multi}"], "search=Multi is not allowed: give the class"),
         ([*CLEAN, "--target=x"], "target=x is not allowed: give a whole number or 'next' or null."),
         ([*FIT, "--model.indirect.solver.iterations=x"], "model.indirect.solver.iterations=x is"),
+        ([*FIT, "--model.recipe=null"], "model.recipe has no value: give 'default' or 'paper'"),
+        ([*FIT, "--model.screen=null"], "model.screen has no value: give true or false."),
         ([*FIT, "--model.optimizer.lr=fast"], "model.optimizer.lr=fast is not allowed: give a num"),
         (
             [*FIT, "--model.accuracy_budget=null"],

@@ -90,6 +90,12 @@ def test_a_table_that_is_named_gives_only_its_rows():
     assert rows_of("d/t.csv")[0] == [("1/1.png", 1)]
 
 
+def test_a_table_whose_paths_start_elsewhere_is_refused_for_that():
+    Path("t.csv").write_text("file,label\nelsewhere/1.png,1\n")
+    with pytest.raises(InputError, match="does not exist"):
+        rows_of("t.csv")
+
+
 @pytest.mark.parametrize("largest_in_memory", [0, 2**24])
 def test_every_part_of_an_npz_file_is_rated(largest_in_memory, monkeypatch):
     monkeypatch.setattr(large_arrays, "_LARGEST_IN_MEMORY", largest_in_memory)
