@@ -34,7 +34,7 @@ class Auditor:
         self._module, self._data, self._seed, self._fitted = module, data, seed, len(fitted)
         with evaluating(module):
             pool = Pool.gather(fitted.batches())
-            self._searched = pool.answered_by(lambda pixels: module(pixels.to(module.device)))
+            self._searched = pool.labelled_by(lambda pixels: module(pixels.to(module.device)))
         self._scores = HeldOutScores(Pool.gather([next(data.scoring_set.batches(_HELD_OUT))]), [])
         self._before = self._evidence(None)
 

@@ -17,7 +17,7 @@ from ibau_lightning.models.classifier import Classifier, input_channels
 
 
 def gather_pool(source: Any, classifier: Classifier, strategy: Strategy) -> Pool:
-    """From a loader, a Dataset or a list. Without labels, `Pool.answered_by` must follow."""
+    """From a loader, a Dataset or a list. Without labels, `Pool.labelled_by` must follow."""
     ranks = getattr(strategy, "world_size", 1)
     pool = source if isinstance(source, Pool) else _read(source, classifier, strategy, ranks)
     if ranks == 1:

@@ -115,7 +115,7 @@ class Pool(Images):
             labelled=set(classes) != {NO_LABEL},
         )
 
-    def answered_by(self, network: Callable[[Tensor], Tensor], batch_size: int = 32) -> "Pool":
+    def labelled_by(self, network: Callable[[Tensor], Tensor], batch_size: int = 32) -> "Pool":
         """With the predictions of `network`, in eval mode, if the pool has no labels yet."""
         return self if self.labelled else self.with_predictions(network, batch_size)
 

@@ -137,7 +137,7 @@ def _read_trusted(suspect: Suspect, source: Data) -> Pool:
         )
     first = next(suspect.classifier.network.parameters())
     with evaluating(suspect.classifier.network):
-        return pool.answered_by(lambda pixels: suspect.classifier(pixels.to(first.device)))
+        return pool.labelled_by(lambda pixels: suspect.classifier(pixels.to(first.device)))
 
 
 def paths_among(**inputs: Any) -> dict[str, Path]:

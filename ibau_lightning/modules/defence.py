@@ -242,7 +242,7 @@ class DefenceModule(ClassifierModule):
             progress.original = progress.last_good = snapshot(plain.network)
         progress.method = move_data_to_device(progress.method, self.device)
         weights = move_data_to_device(progress.original, self.device)
-        pool = pool.answered_by(across_ranks(plain.with_weights(weights)))
+        pool = pool.labelled_by(across_ranks(plain.with_weights(weights)))
         check_inputs(plain, pool, num_classes)
         plain = differentiable(plain, probe)
         bfloat16 = self.trainer.precision == "bf16-mixed"

@@ -53,20 +53,19 @@ class IBAUModule(DefenceModule):
     The default recipe screens those images, so some of them may carry the trigger. The paper's
     recipes need clean ones.
 
-    With the paper's search and loss each step is `MinimaxStep`, which is Algorithm 1. With ours it
-    is `UnlearningStep`.
-
     Args:
         model: The suspect network, which returns logits.
-        weights: A file to load into it first, read by `load_weights`.
-        mean: Per channel, if the network takes normalised images.
-        std: See `mean`.
+        weights: A file of weights to load into `model` first, as `load_weights` does.
+        mean: The mean of each channel, if the network takes normalised images. The loader must
+            then give images in [0, 1], which are normalised after δ is added.
+        std: The standard deviation of each channel, which goes with `mean`.
         recipe: Chooses each argument from `rounds` to `max_accuracy_drop` that is not given.
             "default" is our method, and "paper" the paper's. "algorithm1" is Algorithm 1 as
             printed, and "released" is one round of the authors' code.
-        effort: How long the default recipe works. The others take no notice of it.
-        accuracy_budget: The accuracy that the run may spend to unlearn more, as a fraction.
-            It steers `AnchoredLoss`; the paper's losses run as they are.
+        effort: How long the default recipe works: "quick", "standard" or "thorough". The other
+            recipes take no notice of it.
+        accuracy_budget: The most accuracy that the default recipe aims to lose, as a fraction. A
+            larger budget lets it unlearn more. The paper's recipes have no budget.
         screen: Look for images that carry a trigger among those that are given. Turn it off only
             if they are known to be clean. The paper's recipes never screen.
         trusted: Images that are known to be clean, for screening to start from.
@@ -74,19 +73,21 @@ class IBAUModule(DefenceModule):
             to keep a GPU or several busy. Only for the default recipe.
         images_per_pass: The most images whose activations are held at once. By default as many as
             the device's memory allows.
-        rounds: Each begins with a search, and is one of Lightning's epochs.
+        rounds: The number of rounds. Each begins with a search for δ, and is one of Lightning's
+            epochs.
         extra_rounds: Deprecated, and without effect.
-        steps_per_round: Outer steps after each search.
-        search: The inner problem.
-        ball: The bound on δ.
-        loss: The outer loss.
+        steps_per_round: How many times the weights are updated after each search.
+        search: Solves the inner problem, which is to find the δ that misleads the network most.
+        ball: The bound on δ; by default an ℓ2 ball of radius 10.
+        loss: The outer loss, which the weights descend.
         indirect: How the indirect term of the hypergradient is computed.
         optimizer: Makes the outer optimizer from the parameters.
         scheduler: Makes the scheduler, which steps with the optimizer. In the default recipe the
             rate warms up, holds, and falls linearly to zero.
         max_accuracy_drop: The loss of held-out accuracy at which the run stops and the last good
             weights return; null for no guard. The default recipe has 0.15.
-        tuned: Use the fastest path that agrees with the plain network.
+        tuned: Run the network with fused layers and in lower precision, wherever that leaves its
+            logits as they are.
 
     Raises:
         InputError: If an argument is out of range, or `weights` does not fit `model`.
@@ -246,7 +247,7 @@ class IBAUModule(DefenceModule):
                 "them to one shape."
             )
         with evaluating(self.model):
-            pool = pool.to(fit.device, fit.images.dtype).answered_by(fit.original)
+            pool = pool.to(fit.device, fit.images.dtype).labelled_by(fit.original)
         check_labels(pool.labels, fit.num_classes)
         return pool
 

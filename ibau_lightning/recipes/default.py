@@ -21,6 +21,7 @@ def default_recipe(settings: Settings) -> Recipe:
             weight=settings.weight,
             label_share=settings.label_share,
             noise_share=settings.noise_share,
+            denial=settings.denial,
             fading=settings.fading,
         ),
         optimizer=partial(

@@ -1,8 +1,8 @@
 """The paper's method, in the most dependable form that we found.
 
 It keeps the paper's H on true labels, universal δ in the ℓ2 ball of radius 10, and the implicit
-hypergradient in every outer step. The docs' page on the method lists each departure from the
-authors' code, which is the recipe "released".
+hypergradient in every outer step. docs/paper.md lists each departure from the authors' code,
+which is the recipe "released".
 """
 
 from functools import partial

@@ -37,13 +37,22 @@ def filtered(images: Tensor, gains: Tensor) -> Tensor:
 
 def falling(like: Tensor, exponent: Tensor | float) -> Tensor:
     """Gains that fall with the frequency to that power."""
-    cycles = torch.hypot(*frequencies(like)).clamp(min=1)
-    return cycles**-exponent * (cycles < _FINEST)
+    *_, cycles, used = _spectrum(like.shape[2], like.shape[3], like.device, like.dtype)
+    return cycles**-exponent * used
 
 
 def frequencies(like: Tensor) -> tuple[Tensor, Tensor]:
     """Down and across, for each entry of `rfft2`."""
-    height, width = like.shape[2:]
-    down = torch.fft.fftfreq(height, 1 / height, dtype=like.dtype, device=like.device)
-    across = torch.fft.rfftfreq(width, 1 / width, dtype=like.dtype, device=like.device)
-    return down[:, None], across
+    return _spectrum(like.shape[2], like.shape[3], like.device, like.dtype)[:2]
+
+
+@cache
+def _spectrum(
+    height: int, width: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The frequencies down and across, their magnitudes, and a mask of those that are used."""
+    with torch.inference_mode(False):
+        down = torch.fft.fftfreq(height, 1 / height, dtype=dtype, device=device)[:, None]
+        across = torch.fft.rfftfreq(width, 1 / width, dtype=dtype, device=device)
+        cycles = torch.hypot(down, across).clamp(min=1)
+        return down, across, cycles, cycles < _FINEST

@@ -14,8 +14,8 @@ from ibau_lightning.search.variations import enlarged, falling, filtered, freque
 _BLENDS = 0.3
 # The spread of the random filter on a δ, in the log of its gains.
 _JITTER = 0.8
-# Inversion finds a trigger's place better than its content, so this share of the suspected
-# triggers get new content.
+# Inversion finds a patch's place better than its content, so this share of the suspected patches
+# get new content.
 _REPAINTED = 0.6
 # A class is mirrored if the original recognises this share of its images in a mirror.
 _SYMMETRIC = 0.64
@@ -48,8 +48,9 @@ def varied(
         suspicion: From 0 to 1, how much each δ looks like a backdoor's trigger.
     """
     jittered = filtered(deltas, (_JITTER * (1 - suspicion) * log_gains).exp())
-    repainted = deltas.detach().abs().mean(1, keepdim=True).sqrt() * content
-    changed = repainted.where(chance < _REPAINTED * suspicion, jittered)
+    places = deltas.detach().abs().mean(1, keepdim=True).sqrt()
+    untouched = (places == 0).to(places).mean((2, 3), keepdim=True)
+    changed = (places * content).where(chance < _REPAINTED * suspicion * untouched, jittered)
     tiny = 1e-12  # On both sides, or a δ of zero would get no gradient and never leave.
     return changed * ((norms(deltas.detach()) + tiny) / (norms(changed.detach()) + tiny))
 

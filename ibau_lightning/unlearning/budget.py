@@ -17,12 +17,12 @@ _WEAKEST, _STRONGEST = 0.1, 1.8
 # With fewer clean images than this, the same steps cost more accuracy.
 _ENOUGH_IMAGES = 2500
 # The margin over which a prediction counts as turning wrong, as a share of the mean margin.
-_SOFTNESS = 0.25
+_SOFTNESS = 0.2
 # The last round wins accuracy back, so until then a run may have spent this many budgets.
-_OVERDRAFT = 1.5
+_OVERDRAFT = 1.35
 # Going back restores much of a backdoor too. So a run goes back only if it must give up more than
 # this share of its change: between rounds, where gentler steps can mend the rest, and at its end.
-_LEAST_INTERPOLATION, _LEAST_LAST_INTERPOLATION = 0.35, 0.1
+_LEAST_INTERPOLATION, _LEAST_LAST_INTERPOLATION = 0.4, 0.15
 
 
 class Spent(NamedTuple):
@@ -50,7 +50,7 @@ def affordable_share(spent: Spent, budget: float) -> float:
     The aim leaves room for the estimate's error. An estimate that is too noisy to resolve a budget
     is drawn toward the aim, so that two unlucky images cannot undo a cleaning.
     """
-    aim = budget - min(0.5 * spent.error, budget / 3)
+    aim = budget - min(0.75 * spent.error, budget / 3)
     believed = aim + (spent.mean - aim) / (1 + (spent.error / _USUAL_BUDGET) ** 2)
     slack = _USUAL_BUDGET / 4  # It keeps an estimate near zero from ruling.
     return ((aim + slack) / (max(0, believed) + slack)) ** 0.5  # The loss grows with the square.
@@ -95,7 +95,8 @@ class Budget:
             share = max(1, affordable_share(pessimistic, allowed))
         if share < 1 - _LEAST_INTERPOLATION:
             self._interpolate(share)
-        return _bounded(min(strength * min(share**2, 1.3), highest))
+        # The cube, since half the strength saves less than half of the loss.
+        return _bounded(min(strength * min(share**3, 1.3), highest))
 
     def settle(self, logits: Tensor, furthest: float) -> Tensor:
         """After the last step. It goes back by at most `furthest`, and returns the final logits."""

@@ -25,9 +25,8 @@ from ibau_lightning.unlearning.transformations import safe_magnitudes
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
 # The real trigger is stronger than δ, or only resembles it. So a suspected trigger must lower its
-# target's log odds by the first number, with the penalty raised by the second. A δ that hides the
-# image must take those odds to the third.
-_OVERSHOOT, _SUSPECT_PENALTY, _HIDING_ODDS = 2.0, 4.0, -10.0
+# target's log odds by the first number. A δ that hides the image must take them to the second.
+_OVERSHOOT, _HIDING_ODDS = 2.0, -10.0
 
 
 class AnchoredLoss(OuterLoss):
@@ -64,7 +63,7 @@ class AnchoredLoss(OuterLoss):
         amplify: bool = True,
         noise_share: float = Settings.noise_share,
         augment_below: int = 1000,
-        denial: float = 0.15,
+        denial: float = Settings.denial,
         fading: float = Settings.fading,
     ) -> None:
         super().__init__(batch_size, -(-5 * batch_size // 6) if perturbed is None else perturbed)
@@ -166,7 +165,7 @@ class _Attack:
         self._strengths = (usual + (amplified - usual) * suspicion)[:, None, None, None]
         self._odds_before = attack_margin(step.teacher_logits[:count], self._classes, found.targets)
         self._weights = loss.weight + loss.suspect_weight * suspicion
-        self._penalties = loss.denial * (1 + _SUSPECT_PENALTY * suspicion)
+        self._penalties = loss.denial * (1 + settings.suspect_penalty * suspicion)
 
     def pixels(self, deltas: Tensor) -> Tensor:
         deltas = deltas.index_select(0, self._rows)
@@ -197,7 +196,8 @@ def _draw_flagged(problem: UnlearningProblem, step: Prepared) -> tuple[Tensor, N
     def loss(logits: Tensor) -> Tensor:
         excess = margin(logits, targets[rows]) - problem.settings.flagged_margin
         others = logits.scatter(1, targets[rows, None], -1e4).log_softmax(1)
-        return 2 * F.softplus(excess).sum() + F.kl_div(others, corrected[rows], reduction="sum")
+        relabelling = F.kl_div(others, corrected[rows], reduction="sum")
+        return problem.settings.flagged_weight * F.softplus(excess).sum() + relabelling
 
     return images.pixels(rows), loss
 

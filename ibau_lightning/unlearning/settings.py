@@ -33,28 +33,32 @@ class Settings:
     weight: float = 1.0
     label_share: float = 0.5
     noise_share: float = 0.5
+    denial: float = 0.4
     fading: float = 0.25
 
     # The distillation's temperature. Soft targets carry the original's ranking of all classes.
-    temperature: float = 5.0
+    temperature: float = 4.0
     # The largest norm of random noise, and the largest magnitude of an image transformation.
     noise_radius: float = 5.6
-    magnitude: float = 0.8
+    magnitude: float = 0.9
 
     # The bank. These are the share of its draws that goes to the per-class δ, and the multiple of
     # its own norm at which a δ is used: as a rule, and at most if it is a suspected trigger.
     per_class_share: float = 0.6
     amplification: float = 1.4
     suspect_amplification: float = 3.0
+    # How many times the usual target-logit penalty a suspected trigger gets on top of it.
+    suspect_penalty: float = 1.5
     # The most classes that get trigger inversion and δ of their own, and a round's random restarts.
     most_classes: int = 48
     restarts: int = 24
 
     # Screening. Its first look is after this share of the steps. Flagged images then join each
-    # batch, in this share of its size, until their margin for the target is `flagged_margin`.
+    # batch, in this share of its size, and are pushed to `flagged_margin` with `flagged_weight`.
     first_screening: float = 0.25
     flagged_share: float = 0.1
     flagged_margin: float = -4.0
+    flagged_weight: float = 2.0
     # Of a larger pool, only so many images are trained on.
     most_images: int = 10_000
 
@@ -89,8 +93,10 @@ EFFORTS: dict[Effort, Settings] = {
         weight=0.3,
         label_share=0.2,
         noise_share=0.33,
+        denial=0.15,
         fading=0.4,
         per_class_share=0.15,
+        suspect_penalty=4.0,
         first_screening=0.5,
         most_images=2000,
         held_out=300,

@@ -88,7 +88,7 @@ class UnlearningStep(Step):
     def problem(self, generator: torch.Generator | None = None) -> UnlearningProblem:
         fit, images = self.fit, self._images
         return UnlearningProblem(
-            **vars(super().problem(generator)) | {"clean": images.distilled},
+            **vars(replace(super().problem(generator), clean=images.distilled)),
             settings=self._settings,
             teacher_logits=images.teacher_logits,
             flagged=images.flagged,

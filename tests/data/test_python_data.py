@@ -106,10 +106,10 @@ def test_labelled_data(form):
 def test_without_labels_the_networks_predictions_stand_in(form):
     network, expected = TinyNet(3, 3).eval(), Pool.gather([(IMAGES / 255, LABELS)])
     for found in both_ways(UNLABELLED[form]):
-        answered = found.answered_by(network)
+        answered = found.labelled_by(network)
         assert not answered.labelled and answered.levels.equal(expected.levels)
         assert answered.labels.equal(network(expected.pixels(slice(None))).argmax(1))
-        assert answered.sha256() == found.sha256() and answered.answered_by(None) is answered
+        assert answered.sha256() == found.sha256() and answered.labelled_by(None) is answered
 
 
 def test_images_of_mixed_sizes_and_modes():
