@@ -24,9 +24,9 @@ _SEPARATION = 6.0
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
-# Cleaning can also forget a rare kind of clean image. Such a group had under this share of the
-# usual margin in the original, and at least this share of it falls to one other class.
-_LOW_MARGIN, _ONE_CLASS = 0.75, 0.5
+# Cleaning can also forget a rare kind of clean image, which the original was unsure of. So a group
+# needs this share of the usual margin there, or the second if half of it falls to one other class.
+_LEAST_MARGIN, _LEAST_MARGIN_OF_ONE_CLASS = 0.4, 0.75
 # An image matches from this share of the group's median response.
 _MATCH = 0.5
 _REFINEMENTS = 3
@@ -104,8 +104,9 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
             moved_to = corrected[group & suspects & changed]
             if len(moved_to) < max(_FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum())):
                 continue
-            was_unsure = margins[group].median() < _LOW_MARGIN * margins[ordinary].median()
-            if was_unsure and moved_to.bincount().max() >= _ONE_CLASS * len(moved_to):
+            is_one_class = 2 * moved_to.bincount().max() >= len(moved_to)
+            least = _LEAST_MARGIN_OF_ONE_CLASS if is_one_class else _LEAST_MARGIN
+            if margins[group].median() < least * margins[ordinary].median():
                 continue
             flagged |= group
             direction = F.normalize(_weighted(whitened[group], drops[group]).sum(0), dim=0)

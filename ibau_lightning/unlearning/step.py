@@ -109,9 +109,7 @@ class UnlearningStep(Step):
             return
         if self._images.wants_another_look and 1 - fit.remaining >= self._settings.first_screening:
             self._images.screen(mean_weights)
-        # Early on, the loss of accuracy says little about the end. But once the triggers are known,
-        # little is risked by easing off.
-        if fit.remaining <= 0.5 or self._images.flagged:
+        if fit.remaining <= 0.5:  # Earlier, the loss of accuracy says little about the end.
             logits, strength = fit.held_out_logits(mean_weights), fit.state["strength"]
             fit.state["strength"] = self._budget.steer(logits, strength, self._highest_strength)
 

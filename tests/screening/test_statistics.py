@@ -75,8 +75,10 @@ def test_a_class_whose_logit_fell_as_a_whole_keeps_its_own_images():
     assert groups.doubtful.nonzero()[:, 0].equal(triggered)
 
 
-@pytest.mark.parametrize(("margin", "others", "accused"), [(4, 1, 0), (4, 4, 1), (8, 1, 1)])
-def test_a_group_with_a_low_margin_that_falls_to_one_class_is_only_doubted(margin, others, accused):
+@pytest.mark.parametrize(
+    ("margin", "others", "accused"), [(3, 4, 0), (5, 1, 0), (5, 4, 1), (8, 1, 1)]
+)
+def test_a_group_that_the_original_was_unsure_of_is_only_doubted(margin, others, accused):
     rare = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(rare)
     margins, drops[rare] = torch.full((len(classes), 1), 8.0).index_fill(0, rare, margin), 5
