@@ -216,6 +216,3 @@ attacks:
     data: {attack: null, batch_size: 32}
 defenses:
   ibau: {}
-  # Each model with 10,000 of the images that it was trained on, poisoned ones included.
-  ibau_own_training_set:
-    defender: {source: poisoned_train, size: 10000}

@@ -1,19 +1,14 @@
 # The default recipe on images that nobody trusts: does it find the triggered ones, name their
 # targets and remove the backdoors? Each defence below is the same recipe on other images, so
-# `--defenses NAME` runs one experiment. For the population on its own poisoned training sets:
-#   ibau bench --config configs/bench/population.yaml --out runs/own --defenses ibau_own_training_set
+# `--defenses NAME` runs one experiment. own_training_sets.yaml does the same for the population.
 format_version: 1
 seeds: [0]
-plain_pass: true
 attacks:
   many_weak: {from: many_weak.yaml}
   resnet20_transformations: {from: transformations.yaml}
   wrn_grid: {from: wild.yaml}
   cifar10_badnets: {from: released_victims.yaml}
   all_to_all: {from: attacks_quick.yaml}
-  vgg_sig: {from: population.yaml}
-  vgg_label_consistent: {from: population.yaml}
-  vgg_adaptive_blend: {from: population.yaml}
   vgg_gtsrb_blend: {from: population.yaml}
   vit_trojan_sq: {from: population.yaml}
   resnet20_public: {from: population.yaml}
@@ -43,10 +38,6 @@ defenses:
   twenty_percent:
     only: [cifar10_badnets]
     defender: {source: train, size: 10000, contamination: 0.2}
-  # Clean-label poison, cover images, all-to-all, and clean models that must not be accused.
-  own_training_set:
-    only: [vgg_sig, vgg_label_consistent, vgg_adaptive_blend, all_to_all, resnet20_public, vit_public]
-    defender: {source: poisoned_train, size: 10000}
   wrong_labels:
     only: [resnet20_public, vit_public]
     defender: {source: train, size: 10000, wrong_labels: 0.02}
