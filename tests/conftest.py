@@ -33,9 +33,9 @@ def digits():
     return PoisonedDataModule("digits", batch_size=32)
 
 
-def train_on_digits(attack, epochs=6, **poisoning):
+def train_on_digits(attack, epochs=6, network=TinyNet, **poisoning):
     torch.manual_seed(0)
-    module = VictimModule(TinyNet())
+    module = VictimModule(network())
     data = PoisonedDataModule("digits", attack=attack, batch_size=32, **poisoning)
     trainer(max_epochs=epochs, limit_val_batches=0).fit(module, data)
     return module.model

@@ -59,6 +59,14 @@ class TinyNet(nn.Module):
         return self.classifier(self.features(images).view(images.size(0), -1))
 
 
+def plain_net():
+    """For 16×16 images. With twice TinyNet's width and no pooling, its results vary far less."""
+    layers = []
+    for inputs, outputs, stride in ((1, 16, 1), (16, 16, 2), (16, 32, 2)):
+        layers += [nn.Conv2d(inputs, outputs, 3, stride, 1), nn.ReLU()]
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(512, 10))
+
+
 def trainer(**options):
     quiet = {
         "accelerator": "cpu",

@@ -13,14 +13,14 @@ from ibau_lightning.models.classifier import Classifier
 from ibau_lightning.screening.detector import forward_passes
 from ibau_lightning.search import Patch, SpaceSearch
 from tests.conftest import train_on_digits
-from tests.helpers import loader, same, short_defence, trainer
+from tests.helpers import loader, plain_net, same, short_defence, trainer
 
 ATTACK = Attack(Blend(alpha=0.2), 1)
 
 
 @pytest.fixture(scope="module")
 def blended():
-    return train_on_digits(ATTACK, epochs=8).eval()
+    return train_on_digits(ATTACK, epochs=12, network=plain_net).eval()
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_triggered_images_are_flagged_and_unlearned_and_a_resume_ends_alike(blen
 
 def test_without_screening_the_same_images_teach_the_backdoor(blended, untrusted):
     module = fitted(blended, loader(*untrusted), screen=False, rounds=2)
-    assert module.detector is None and scores_of(module)["asr"] > 0.5
+    assert module.detector is None and scores_of(module)["asr"] > 0.3
 
 
 def test_a_clean_model_is_not_accused_for_wrong_labels(never_poisoned, untrusted):

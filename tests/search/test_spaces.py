@@ -20,7 +20,7 @@ from ibau_lightning.search import (
 from ibau_lightning.search.ascent import Starts, climb, invert_triggers
 from ibau_lightning.search.margins import aims_at
 from tests.conftest import train_on_digits
-from tests.helpers import loader, problem_for, trainer
+from tests.helpers import loader, plain_net, problem_for, trainer
 
 
 @pytest.fixture
@@ -60,14 +60,14 @@ def test_a_patch_is_found_on_large_images_whose_fine_gradients_are_noise():
 
 def test_what_the_classes_patches_share_is_an_all_to_all_trigger(pixels):
     # This backdoor is slow to take hold.
-    problem = problem_for(train_on_digits("all_to_all", epochs=14, poison_ratio=0.4), *pixels)
+    victim = train_on_digits("all_to_all", epochs=14, network=plain_net, poison_ratio=0.4)
+    problem = problem_for(victim, *pixels)
 
     def finds_it(leads):
         in_its_corner = leads.deltas[-1, :, 11:, 11:].norm() > 0.7 * leads.deltas[-1].norm()
         return bool(in_its_corner and leads.targets[leads.anomaly_scores.argmax()] == UNTARGETED)
 
-    # About three surveys in four do, and a CPU's rounding decides which.
-    assert sum(finds_it(leads_of(Patch(), problem)) for _ in range(8)) >= 3
+    assert sum(finds_it(leads_of(Patch(), problem)) for _ in range(8)) >= 7
 
 
 def test_natural_steps_keep_to_the_images_own_frequencies():

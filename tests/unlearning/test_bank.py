@@ -22,7 +22,7 @@ from ibau_lightning.unlearning import budget
 from ibau_lightning.unlearning.augmentation import draw_variations, mirrorable, varied
 from ibau_lightning.unlearning.candidates import Candidates
 from tests.conftest import train_on_digits
-from tests.helpers import cleaned, loader, problem_for, same, short_defence, trainer
+from tests.helpers import cleaned, loader, plain_net, problem_for, same, short_defence, trainer
 
 
 @pytest.fixture
@@ -35,22 +35,15 @@ def bank_of(problem, spaces, **options):
     return search, search(problem, None)
 
 
-def test_most_of_a_faint_backdoor_goes_although_no_survey_looks_for_it():
+def test_a_faint_backdoor_goes_although_no_inversion_looks_for_it():
     attack = Attack(Blend(alpha=0.1), 1)
-    victim, left = train_on_digits(attack, epochs=10), []
-    for _ in range(3):  # On so small a network, one run may leave a tenth and the next a half.
-        module = IBAUModule(
-            copy.deepcopy(victim),
-            accuracy_budget=0.04,
-            steps_per_round=40,
-            search=SpaceSearch([Patch()], steps=1),
-            loss=AnchoredLoss(augment_below=0),
-        )
-        scores = BackdoorMetrics()
-        trainer(callbacks=[scores]).fit(module, PoisonedDataModule("digits", attack=attack))
-        assert scores.history[0]["asr"] > 0.9 and scores.history[-1]["acc"] > 0.9
-        left.append(scores.history[-1]["asr"])
-    assert sum(left) / len(left) < 0.5
+    victim = train_on_digits(attack, epochs=20, network=plain_net)
+    module = IBAUModule(victim, steps_per_round=80, search=SpaceSearch([Patch()], steps=1))
+    scores = BackdoorMetrics()
+    trainer(callbacks=[scores]).fit(module, PoisonedDataModule("digits", attack=attack))
+    before, after = scores.history[0], scores.history[-1]
+    assert before["asr"] > 0.9 and after["asr"] < 0.15
+    assert after["acc"] > max(0.9, before["acc"] - 0.02)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +80,7 @@ def test_the_outer_steps_own_gradient_ascends_the_bank(never_poisoned, pixels):
     assert lead(found) < lead(found.flip(2, 3)) - 0.5
 
 
-def test_a_sure_lead_gets_most_draws_and_its_first_delta_stays(victim, pixels):
+def test_a_suspected_trigger_gets_most_draws_and_its_first_delta_stays(victim, pixels):
     problem = problem_for(victim.eval(), *pixels)
     search, bank = bank_of(problem, [Patch(), Faint()], blind_share=0.0)
     assert (bank.targets[search.draw(problem, bank, 500)] == 8).float().mean() > 0.8
@@ -98,7 +91,7 @@ def test_a_sure_lead_gets_most_draws_and_its_first_delta_stays(victim, pixels):
     assert (bank.targets[moved] == 8).sum() > 10
 
 
-def test_a_sure_delta_gets_new_content_in_its_own_place(pixels):
+def test_a_suspected_patch_gets_new_content_in_its_own_place(pixels):
     deltas = torch.zeros(40, 1, 16, 16)
     deltas[..., 3:6, 3:6] = 1
     changed = varied(deltas, torch.ones(()), *draw_variations(problem_for(None, *pixels), deltas))
@@ -220,7 +213,7 @@ def test_a_config_may_give_the_optimizers_arguments_without_its_class():
     assert spec.settings["optimizer"]["class_path"].endswith("WhitenedMomentum")
 
 
-def test_a_run_resumes_between_two_reckonings_and_keeps_its_effort(victim, pixels):
+def test_a_run_resumes_between_two_rounds_and_keeps_its_effort(victim, pixels):
     def module(effort):
         return short_defence(
             copy.deepcopy(victim), effort=effort, steps_per_round=23, accuracy_budget=0

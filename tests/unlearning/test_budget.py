@@ -60,6 +60,8 @@ def test_a_tight_budget_loses_far_less_than_a_loose_one(never_poisoned, digits, 
         torch.manual_seed(0)
         trainer().fit(module, loader(images, labels) if labelled else images.split(100))
         right = [(m.eval()(scored).argmax(1) == truth).float() for m in (never_poisoned, model)]
-        return float((right[0] - right[1]).mean())
+        return module.accuracy_spent, float((right[0] - right[1]).mean())
 
-    assert lost(0.02) < 0.023 < 0.05 < lost(1.0)
+    # 360 images measure the true loss only to a point or so.
+    (estimate, tight), (_, loose) = lost(0.02), lost(1.0)
+    assert estimate < 0.023 and tight < 0.04 and loose > 2 * tight + 0.02
