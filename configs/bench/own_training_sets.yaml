@@ -1,4 +1,4 @@
-# Each member of the population with 10,000 of the images that it was trained on, poisoned ones
+# Each member of the population with 5,000 of the images that it was trained on, poisoned ones
 # included. They cover clean-label poison, cover images, and clean models that must not be accused.
 format_version: 1
 seeds: [0]
@@ -31,4 +31,4 @@ attacks:
   vit_tuned: {from: population.yaml}
 defenses:
   ibau:
-    defender: {source: poisoned_train, size: 10000}
+    defender: {source: poisoned_train, size: 5000}
