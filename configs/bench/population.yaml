@@ -1,4 +1,4 @@
-# 20 backdoored and 7 clean (never-poisoned) models. docs/benchmarks.md describes the two splits.
+# 20 backdoored and 6 clean (never-poisoned) models. docs/benchmarks.md describes the two splits.
 format_version: 1
 seeds: [0]
 audit: true

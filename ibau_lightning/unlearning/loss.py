@@ -197,7 +197,8 @@ def _draw_flagged(problem: UnlearningProblem, step: Prepared) -> tuple[Tensor, N
         excess = margin(logits, targets[rows]) - problem.settings.flagged_margin
         others = logits.scatter(1, targets[rows, None], -1e4).log_softmax(1)
         relabelling = F.kl_div(others, corrected[rows], reduction="sum")
-        return problem.settings.flagged_weight * F.softplus(excess).sum() + relabelling
+        total = problem.settings.flagged_weight * F.softplus(excess).sum() + relabelling
+        return total * min(1, problem.strength)
 
     return images.pixels(rows), loss
 

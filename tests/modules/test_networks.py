@@ -83,12 +83,14 @@ NETWORKS = {
 
 def fit(network, shape):
     search = MultiStartSearch(steps=1, windows=shape != COLOUR)
+    search.blind_share = 1.0  # Only a δ that ascends has an indirect term, and these always do.
     module = short_defence(
         network,
         rounds=1,
         search=search,
         loss=AnchoredLoss(batch_size=4, perturbed=4),
         max_accuracy_drop=None,
+        accuracy_budget=1.0,  # Or so few images would leave a step with a single δ.
     )
     runner = trainer()
     runner.fit(module, loader(torch.rand(12, *shape), torch.arange(12) % 3))
