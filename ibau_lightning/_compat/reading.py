@@ -12,7 +12,10 @@ from ibau_lightning.intake.user_data import Origins, UserData
 
 
 class Format3Data(UserData):
-    """Reads a loader in the loader's own order."""
+    """Reads a loader in the loader's own order, and samples other sources with the seed 0."""
+
+    def _sampling_seed(self) -> int:
+        return 0
 
     def _ordered(self, source: Any) -> Any:
         return source

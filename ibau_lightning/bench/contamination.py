@@ -10,6 +10,7 @@ from torch import Tensor
 from ibau_lightning.attacks.attack import CLEAN, GroundTruth, ground_truth
 from ibau_lightning.data.batches import NO_LABEL
 from ibau_lightning.data.images import ArrayImages, Images
+from ibau_lightning.data.pool import SAMPLING_SEED
 from ibau_lightning.errors import InputError, require_fraction, require_positive
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.modules.datamodule import PoisonedDataModule
@@ -70,7 +71,7 @@ class Sample(NamedTuple):
 
 def draw_sample(defender: Defender, data: PoisonedDataModule, seed: int) -> Sample:
     """Draws the defender's images. Every defence gets the same ones for the same seed."""
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed + SAMPLING_SEED)
     source, truth = _source(defender, data)
     size = defender.size or min(len(data.defender_set), len(source))
     if size > len(source):

@@ -21,10 +21,13 @@ _LEVELS = 255 * 128
 FAIR_REACH = 1.25
 EMPTY = "The data is empty: give at least a few images of each class."
 _FEWEST_REPEATS = 2000
+# Nobody's usual seed. With the seed that chose a data set's poisoned images, a sample of that set
+# would begin with exactly those.
+SAMPLING_SEED = 1_000_003
 
 
-def fair_order(count: int) -> Tensor:
-    return torch.randperm(count, generator=torch.Generator().manual_seed(0))
+def fair_order(count: int, seed: int = SAMPLING_SEED) -> Tensor:
+    return torch.randperm(count, generator=torch.Generator().manual_seed(seed))
 
 
 def content_keys(pixels: Tensor) -> list[int]:

@@ -15,7 +15,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 from ibau_lightning.data.batches import in_pixel_range, to_float
 from ibau_lightning.data.framing import Framing, Size
 from ibau_lightning.data.image_files import from_pil, is_deep
-from ibau_lightning.data.pool import EMPTY, FAIR_REACH, Pool, fair_order
+from ibau_lightning.data.pool import EMPTY, FAIR_REACH, SAMPLING_SEED, Pool, fair_order
 from ibau_lightning.data.row_parser import Part, RowParser
 from ibau_lightning.errors import InputError, first_line
 from ibau_lightning.exhaustion import is_out_of_memory
@@ -32,6 +32,7 @@ class Rows:
     Args:
         source: A Dataset, a loader, a list, or a pair of images and labels.
         skip_unreadable: Pass over images that cannot be decoded or are not finite.
+        seed: Decides the order in which a Dataset is read.
 
     Attributes:
         shuffled: Whether any first part of it is a fair sample.
@@ -39,7 +40,9 @@ class Rows:
         positions: Where in the source each image that `framed` has given is.
     """
 
-    def __init__(self, source: Any, skip_unreadable: bool = False) -> None:
+    def __init__(
+        self, source: Any, skip_unreadable: bool = False, seed: int = SAMPLING_SEED
+    ) -> None:
         self.shuffled = is_dataset(source)
         self.reach = FAIR_REACH if self.shuffled else math.inf
         if not self.shuffled and _length(source) >= _AS_GOOD_AS_ENDLESS:
@@ -47,7 +50,7 @@ class Rows:
         self.parser = RowParser(isinstance(source, DataLoader) and source.batch_sampler is not None)
         self.positions = array("q")
         self._skip_unreadable, self._cause = skip_unreadable, ""
-        self._rest = self._by_index(source) if self.shuffled else self._in_turn(source)
+        self._rest = self._by_index(source, seed) if self.shuffled else self._in_turn(source)
         self._ahead: list[tuple[Sequence[int], Part]] = []
         self.sizes: list[Size] = []
         for positions, part in self._rest:
@@ -110,8 +113,8 @@ class Rows:
         labels = self.parser.class_indices(pool.labels, indices)
         return Pool(pool.levels, labels, pool.dtype, pool.arrivals, pool.labelled)
 
-    def _by_index(self, dataset: Any) -> Iterator[tuple[Sequence[int], Part]]:
-        for index in map(int, fair_order(len(dataset)).numpy()):
+    def _by_index(self, dataset: Any, seed: int) -> Iterator[tuple[Sequence[int], Part]]:
+        for index in map(int, fair_order(len(dataset), seed).numpy()):
             try:
                 parts = self.parser.parts(dataset[index])
             except Exception as error:  # A Dataset's own code may fail in any way.

@@ -28,7 +28,7 @@ from ibau_lightning.data.framing import (
 from ibau_lightning.data.images import Images, Selection
 from ibau_lightning.data.large_arrays import open_npz
 from ibau_lightning.data.layouts import TABLE_SUFFIXES
-from ibau_lightning.data.pool import FAIR_REACH, Pool, fair_order
+from ibau_lightning.data.pool import FAIR_REACH, SAMPLING_SEED, Pool, fair_order
 from ibau_lightning.data.row_parser import in_channels
 from ibau_lightning.data.rows import Rows, in_dataset_order
 from ibau_lightning.data.splits import split_rank
@@ -127,11 +127,14 @@ class UserData:
                 return self._read_files(path)
             return self._read_rows(open_npz(path, self.every_image))
 
+    def _sampling_seed(self) -> int:
+        return SAMPLING_SEED
+
     def _ordered(self, source: Any) -> Any:
         return in_dataset_order(source)
 
     def _read_rows(self, source: Any) -> Opened:
-        rows = Rows(source, self.every_image)
+        rows = Rows(source, self.every_image, self._sampling_seed())
         framing = self._framing(rows.sizes, rows.brightest_of_deep())
         channels = self._channels(rows.are_grey, framing.size)
         framings = [framing, *self._nearer(framing, rows.sizes)[: rows.shuffled]]
@@ -182,7 +185,7 @@ class UserData:
 
         def batches() -> Iterator[tuple[Tensor, Tensor]]:
             # A fair sample of a huge folder, of which the pool could keep only a part anyway.
-            sample = fair_order(len(files))[:_MOST_FILES_READ]
+            sample = fair_order(len(files), self._sampling_seed())[:_MOST_FILES_READ]
             for part in sample.split(images_per_batch((channels, *framing.size))):
                 images = []
                 for position, image in zip(part, files.try_to_load(part.tolist()), strict=True):

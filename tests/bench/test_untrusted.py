@@ -15,6 +15,7 @@ from ibau_lightning.bench.contamination import Defender, Sample, draw_sample, re
 from ibau_lightning.bench.detection import detection, detection_rates, named_targets
 from ibau_lightning.bench.plan import read_plan
 from ibau_lightning.data.batches import NO_LABEL
+from ibau_lightning.data.pool import fair_order
 from ibau_lightning.evidence.suspicion import suspicion_of
 from ibau_lightning.screening.results import Accusation, Ratings
 from tests.bench.test_bench import ONE_STEP, write_plan
@@ -61,6 +62,14 @@ def test_the_victims_own_training_set_has_its_poisons_and_cover_images():
         assert torch.equal(triggers == index, marked[index] & (images.labels != true))
         assert images.labels[triggers == index].unique().tolist() == [target]
     assert torch.equal(triggers == CLEAN, ~(marked[0] | marked[1])) and ALTERED in triggers
+
+
+def test_no_sample_follows_the_order_in_which_the_images_were_poisoned():
+    data = PoisonedDataModule("digits", attack="badnets", poison_ratio=0.1)
+    triggered = draw_sample(Defender("poisoned_train", 100), data, seed=0).triggers == 0
+    first = fair_order(len(data.train_set))[:100]
+    relabelled = data.train_set.labels[first] != data.unpoisoned_set.labels[first]
+    assert 0 < triggered.sum() < 25 and 0 < relabelled.sum() < 25
 
 
 def test_hidden_poisons_are_known_although_they_show_no_trigger(never_poisoned):
