@@ -14,15 +14,15 @@ attacks:
   cifar10_badnets: {from: released_victims.yaml}
 defenses:
   ibau: {}
-  no_bank:
+  no_per_class_deltas:
     only: [many_weak]
     init_args:
       search: {class_path: SpaceSearch, init_args: {blind_share: 0}}
-  no_leads:
+  no_inversion:
     only: [many_weak]
     init_args:
       search: {class_path: SpaceSearch, init_args: {spaces: [Faint], steps: 1, blind_share: 1}}
-  no_clutter:
+  no_augmentation:
     only: [many_weak]
     init_args:
       loss: {class_path: AnchoredLoss, init_args: {noise_share: 0}}
