@@ -9,6 +9,9 @@ _SHARE, _WANTED = 0.3, 500
 _CROWDED = 1.5
 # The median of fewer images says nothing about their class.
 _FEWEST_IN_CLASS = 8
+# Clean-label poison can fill a class without crowding it. The class is then split: its least
+# foreign eighth lies this share of the class's radius away from its median.
+_NATIVE_PART, _SPLIT = 8, 0.75
 _SHRINKAGE = 0.1
 
 
@@ -35,12 +38,18 @@ def typical_images(
         return chosen | (sparse & usable & (torch.arange(len(chosen)) % 2 == 0))
     for label, count in zip(classes.tolist(), counts.tolist(), strict=True):
         members = predictions == label
-        anchors = features[members]
+        anchors, allowed = features[members], members & usable & ~trusted
         if (members & trusted).sum() >= _FEWEST_IN_CLASS:
             anchors = features[members & trusted]
         elif count > _CROWDED * usual:
             anchors = _least_foreign(anchors, features[~members], usual // 2)
-        rows = (members & usable & ~trusted).nonzero()[:, 0]
+        elif count >= _NATIVE_PART * _FEWEST_IN_CLASS and not members.all():
+            native = _least_foreign(anchors, features[~members], count // _NATIVE_PART)
+            centres = torch.stack([anchors.median(0).values, native.median(0).values])
+            to_median, to_native = torch.cdist(centres, features)
+            if centres[0].dist(centres[1]) > _SPLIT * to_median[members].median():
+                anchors, allowed = native, allowed & (to_native < to_median)
+        rows = allowed.nonzero()[:, 0]
         distances = (features[rows] - anchors.median(0).values).norm(dim=1)
         wanted = round(share * min(count, _CROWDED * usual)) - int((members & trusted).sum())
         chosen[rows[distances.argsort(stable=True)[: max(0, wanted)]]] = True

@@ -104,6 +104,14 @@ def test_typical_images_hold_no_trigger_even_where_it_is_on_most_of_its_class(co
     assert not chosen[1000:].any() and classes[chosen].bincount().min() >= 60
 
 
+def test_typical_images_hold_no_trigger_where_clean_label_poison_fills_its_class():
+    classes = torch.arange(2000) % 5
+    features = images_of(classes)[0]
+    features[400::5] += 1.5 * torch.randn(WIDTH)
+    chosen = typical_images(features, classes, classes >= 0, classes < 0)
+    assert not chosen[400::5].any() and classes[chosen].bincount().min() >= 70
+
+
 def test_with_few_images_in_each_class_a_crowded_class_is_left_out():
     classes = torch.cat([torch.arange(400), torch.full((25,), 7)])
     chosen = typical_images(images_of(classes)[0], classes, classes >= 0, classes < 0)
@@ -113,7 +121,7 @@ def test_with_few_images_in_each_class_a_crowded_class_is_left_out():
 def test_trusted_images_anchor_their_class():
     classes = torch.arange(2000) % 5
     features, trusted = images_of(classes)[0], torch.arange(2000) < 50
-    features[750::5] += torch.randn(WIDTH)  # Most of a class that is not crowded.
+    features[:750:5] += torch.randn(WIDTH)  # A class's own images are the few and foreign ones.
     assert typical_images(features, classes, classes >= 0, classes < 0)[750::5].any()
     chosen = typical_images(features, classes, classes >= 0, trusted)
     assert chosen[:50].all() and not chosen[750::5].any()
