@@ -98,7 +98,7 @@ EFFORTS: dict[Effort, Settings] = {
         per_class_share=0.15,
         suspect_penalty=4.0,
         first_screening=0.5,
-        most_images=2000,
+        most_images=5000,
         held_out=300,
         last_interpolation=0.1,
     ),
