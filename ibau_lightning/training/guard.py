@@ -35,10 +35,7 @@ class Guard:
         Checkpoints do not hold the mask, so a resumed run must set it again.
         """
         mask = mask.to(self._all_logits.device) | ~mask.any()
-        pool = self.all_images
-        self.images = Pool(
-            pool.levels[mask], pool.labels[mask], pool.dtype, pool.arrivals[mask], pool.labelled
-        )
+        self.images = self.all_images.select(mask)
         self.original_logits = self._all_logits[mask]
 
     @property
