@@ -20,7 +20,7 @@ def logits_and_features(classifier: Classifier, pixels: Tensor) -> tuple[Tensor,
     """One forward pass. It gives an (images, features) tensor for each layer, first to last.
 
     The features are the mean and the maximum of each channel that enters a convolution or a linear
-    layer, so they do not depend on where a trigger is. `classifier` must have its own layers.
+    layer, so they do not depend on where a trigger is. A fused copy gives the same features.
     """
     seen: list[Tensor] = []
 

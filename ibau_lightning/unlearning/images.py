@@ -95,8 +95,10 @@ class ScreenedImages:
     def _observe(self) -> tuple[Tensor, list[Tensor]]:
         """The original's logits and features, from one forward pass."""
         fit = self._fit
-        weights = _moved(fit.progress.original, fit.device)
-        original = fit.plain.with_weights(weights) if fit.progress.step else fit.plain
+        # In full precision, since the detector will rate other images in it.
+        original = replace(fit.classifier, bfloat16=False)
+        if fit.progress.step:
+            original = original.with_weights(_moved(fit.progress.original, fit.device))
         widths: list[int] = []
 
         def side_by_side(pixels: Tensor) -> Tensor:
