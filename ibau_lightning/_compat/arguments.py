@@ -26,6 +26,15 @@ def ignore_extra_rounds(extra_rounds: int | None) -> None:
         )
 
 
+def warn_of_drift() -> None:
+    warnings.warn(
+        "WhitenedMomentum's drift and observe are deprecated and have no effect: leave them out, "
+        "and lower accuracy_budget or lr for shorter steps.",
+        DeprecationWarning,
+        stacklevel=3,
+    )
+
+
 def before_recipes(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Returns an `IBAUModule`'s parsed arguments as releases without `recipe` filled them in."""
     former = {name: value for name, value in settings.items() if name not in _LATER_ARGUMENTS}

@@ -19,7 +19,7 @@ from ibau_lightning.bench.victims import Victim, digest
 from ibau_lightning.modules.ibau import IBAUModule
 
 # Raise it when a release changes what `IBAUModule` does with the same arguments.
-METHOD_VERSION = 3
+METHOD_VERSION = 4
 
 
 class Cell(NamedTuple):

@@ -24,7 +24,7 @@ class Batch(NamedTuple):
 
     Attributes:
         loss: As a function of the δ that were drawn.
-        drift: Once `loss` has been called, how far the clean predictions lie from the original's.
+        drift: Not used. An `OuterLoss` written for an earlier release may give it.
         delta_terms: The terms of `loss` that depend on δ, through the given network.
     """
 

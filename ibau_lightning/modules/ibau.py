@@ -83,7 +83,7 @@ class IBAUModule(DefenceModule):
         indirect: How the indirect term of the hypergradient is computed.
         optimizer: Makes the outer optimizer from the parameters.
         scheduler: Makes the scheduler, which steps with the optimizer. In the default recipe the
-            rate warms up, holds, and falls linearly to zero.
+            rate warms up, and then falls linearly to zero.
         max_accuracy_drop: The loss of held-out accuracy at which the run stops and the last good
             weights return; null for no guard. The default recipe has 0.15.
         tuned: Run the network with fused layers and in lower precision, wherever that leaves its

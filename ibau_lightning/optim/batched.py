@@ -40,7 +40,7 @@ class BatchedAdam:
         self._steps = torch.empty_like(self._means)
         self._each_step = _views(self._steps, weights)
 
-    def step(self, lr: float, momentum: float, lr_scale: Tensor | float) -> None:
+    def step(self, lr: float, momentum: float) -> None:
         for state in self._states:
             state["count"] += 1
         count, steps = self._states[0]["count"], self._steps
@@ -48,7 +48,7 @@ class BatchedAdam:
         self._means.lerp_(steps, 1 - momentum)
         self._squares.lerp_(steps.square_(), 1 - _SQUARE_DECAY)
         spread = (self._squares / (1 - _SQUARE_DECAY**count)).sqrt_().add_(1e-8)
-        torch.div(self._means, spread, out=steps).mul_(self._scales).mul_(lr_scale)
+        torch.div(self._means, spread, out=steps).mul_(self._scales)
         alpha = lr / max(1 - momentum**count, 1e-8)
         torch._foreach_sub_(self._weights, self._each_step, alpha=alpha)
 
@@ -97,7 +97,7 @@ class BatchedKFAC:
             self._scales = torch.stack([state["scale"] for state in own])
             self._rates = means.new_tensor([state.get("rate", 1) for state in own])
 
-    def step(self, lr: float, momentum: float, lr_scale: Tensor | float) -> None:
+    def step(self, lr: float, momentum: float) -> None:
         for state in self._states:
             state["count"] += 1
         means = [state["mean"] for state in self._states]
@@ -105,11 +105,11 @@ class BatchedKFAC:
         if is_distributed():
             self._steps.zero_()
         if self._own_stacks:
-            self._precondition(lr_scale)
+            self._precondition()
         sum_over_ranks(self._steps)
         torch._foreach_sub_(self._weights, self._each_step, alpha=lr)
 
-    def _precondition(self, lr_scale: Tensor | float) -> None:
+    def _precondition(self) -> None:
         """Write the steps of this rank's stacks, for a rate of one."""
         squares, norms = [], []
         for inverse, means, steps in self._own_stacks:
@@ -118,7 +118,7 @@ class BatchedKFAC:
             norms.append(steps.norm(dim=1))
         square = torch.cat(squares)
         longest = _LONGEST * torch.stack(torch._foreach_norm(self._own_weights)) / torch.cat(norms)
-        stretch = (self._scales * square.rsqrt()).minimum(longest) * self._rates * lr_scale
+        stretch = (self._scales * square.rsqrt()).minimum(longest) * self._rates
         stretches = stretch.where(square > 0, 0)[:, None].split([len(each) for each in norms])
         for stack, each in zip(self._own_stacks, stretches, strict=True):
             stack.steps.mul_(each)

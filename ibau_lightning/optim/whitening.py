@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ibau_lightning._compat.arguments import warn_of_drift
 from ibau_lightning.errors import require_fraction, require_positive
 from ibau_lightning.models.backends import full_float32
 from ibau_lightning.optim.batched import BatchedAdam, BatchedKFAC
@@ -25,14 +26,6 @@ from ibau_lightning.ranks import world_size
 _OUTPUT_DAMPING = 3.0
 # A few confident predictions would leave most classes with no gradient at all.
 _TEMPERATURE = 2.0
-# The adaptive scale of the learning rate starts at the first value. Below the second, most
-# backdoors would stay, so it goes lower only while the drift is several times what is allowed.
-_FIRST_LR_SCALE = 0.33
-_USUAL_FLOOR = 0.25
-_FAR_TOO_MUCH = 4.0
-_LOWEST_FLOOR = 0.05
-# What one step may do to that scale. It rises slowly, since drift shows late and fades slowly.
-_LR_SCALE_CHANGE = (0.85, 1.09)
 _LARGEST_LAYER_SCALE = 3.0
 
 
@@ -50,11 +43,12 @@ class WhitenedMomentum(Optimizer):
         lr: The length of a step in the K-FAC metric, as a share of the layer's weights.
         momentum: Decay of the running mean of the gradient.
         damping: Added to the inputs' second moment, as a share of its mean eigenvalue.
-        drift: Steps begin short, and grow toward `lr` while the predictions on clean images stay
-            within this divergence of the original's, in nats. Networks differ tenfold in how far
-            one step moves them. Null for steps of one length.
+        drift: Deprecated, and without effect.
         tilt: A layer's learning rate grows with this power of the number of positions at which it
             is applied to an image. A layer with few positions overfits the clean images sooner.
+
+    Attributes:
+        pace: The share of `lr` that steps take. `IBAUModule` lowers it to keep its accuracy budget.
 
     Raises:
         InputError: If a setting is out of its range.
@@ -67,6 +61,7 @@ class WhitenedMomentum(Optimizer):
         >>> optimizer.step()
     """
 
+    pace = 1.0
     _batches: list[list[BatchedAdam | BatchedKFAC]]
     _batched_for: tuple[int, list[Any]]
 
@@ -76,17 +71,19 @@ class WhitenedMomentum(Optimizer):
         lr: float = 0.003,
         momentum: float = 0.8,
         damping: float = 0.016,
-        drift: float | None = 0.1,
+        drift: float | None = None,
         tilt: float = 0.0,
     ) -> None:
-        require_positive(lr=lr, damping=damping, drift=drift or 1)
+        require_positive(lr=lr, damping=damping)
+        if drift is not None:
+            warn_of_drift()
         require_fraction(momentum=momentum)
         super().__init__(params, {"lr": lr, "momentum": momentum, "damping": damping})
-        self._allowed_drift, self._tilt = drift, tilt
+        self._tilt = tilt
         self._forget_batches()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_allowed_drift": self._allowed_drift, "_tilt": self._tilt}
+        return super().__getstate__() | {"_tilt": self._tilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # `load_state_dict` ends here too.
@@ -98,28 +95,13 @@ class WhitenedMomentum(Optimizer):
         return "calibrated" in self._shared
 
     @property
-    def pace(self) -> Tensor | float:
-        """The adaptive scale of the learning rate: the share of `lr` that the drift allows."""
-        return self._shared.get("pace", 1.0)
-
-    @property
     def _shared(self) -> dict[str, Any]:
         """Kept with the first weight, so that checkpoints and devices need no special care."""
         return self.state[self.param_groups[0]["params"][0]]
 
     def observe(self, drift: Tensor) -> None:
-        """Adapt the scale of the learning rate.
-
-        Args:
-            drift: The divergence from the original's predictions on the latest clean batch.
-        """
-        if not self._allowed_drift:
-            return
-        shared, excess = self._shared, drift.nan_to_num(0).clamp(min=1e-9) / self._allowed_drift
-        sinking = torch.where(excess > _FAR_TOO_MUCH, _LR_SCALE_CHANGE[0], 1)
-        shared["floor"] = (shared.get("floor", _USUAL_FLOOR) * sinking).clamp(min=_LOWEST_FLOOR)
-        scale = shared.get("pace", _FIRST_LR_SCALE) * (excess**-0.25).clamp(*_LR_SCALE_CHANGE)
-        shared["pace"] = scale.maximum(shared["floor"]).clamp(max=1)
+        """Deprecated, and without effect."""
+        warn_of_drift()
 
     @full_float32()
     def calibrate(
@@ -169,7 +151,7 @@ class WhitenedMomentum(Optimizer):
                 self._batched_for = world_size(), self._active()
             for group, batches in zip(self.param_groups, self._batches, strict=True):
                 for batch in batches:
-                    batch.step(group["lr"], group["momentum"], self.pace)
+                    batch.step(group["lr"] * self.pace, group["momentum"])
         return loss
 
     def _forget_batches(self) -> None:

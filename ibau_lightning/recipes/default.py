@@ -11,14 +11,13 @@ from ibau_lightning.unlearning.settings import Settings
 
 def default_recipe(settings: Settings) -> Recipe:
     return Recipe(
-        rounds=settings.rounds,
+        rounds=4,
         steps_per_round=settings.steps_per_round,
         search=partial(SpaceSearch, blind_share=settings.per_class_share),
         loss=partial(
             AnchoredLoss,
             batch_size=settings.batch_size,
             perturbed=settings.perturbed,
-            weight=settings.weight,
             label_share=settings.label_share,
             noise_share=settings.noise_share,
             denial=settings.denial,
@@ -28,9 +27,7 @@ def default_recipe(settings: Settings) -> Recipe:
             WhitenedMomentum,
             lr=settings.lr,
             damping=settings.damping,
-            drift=settings.drift,
             tilt=settings.tilt,
         ),
-        full_rate_share=settings.full_rate_share,
         held_out=settings.held_out,
     )

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from ibau_lightning.screening.detector import Detector
 from ibau_lightning.screening.margins import Spread, margin_drop, without_class_shifts
 from ibau_lightning.screening.probes import ORDINARY_DROP, find_groups, matches
-from ibau_lightning.screening.typical import typical_images
+from ibau_lightning.screening.typical import foreign_images, typical_images
 
 # A label that neither model ranks among this many classes is taken to be wrong.
 _PLAUSIBLE_RANKS = 3
@@ -56,8 +56,7 @@ class Selection(NamedTuple):
 
 def first_selection(observed: Observed) -> Selection:
     """The most typical images of each class whose label agrees with the original's prediction."""
-    layers, predictions = observed.layers, observed.logits.argmax(1)
-    middle = torch.cat(layers[len(layers) // 3 : 2 * len(layers) // 3 + 1], 1)
+    middle, predictions = _middle(observed.layers), observed.logits.argmax(1)
     typical = typical_images(middle, predictions, observed.labels == predictions, observed.trusted)
     distilled = _or_all(typical, observed.trainable)
     return Selection(distilled, typical, typical & False, distilled, observed.logits[:0])
@@ -86,6 +85,7 @@ def next_selection(
     ranks = (both > both.gather(1, labels[:, None])).sum(1)
     plausible = (labels == predictions) | (~accused & (ranks < _PLAUSIBLE_RANKS))
     ordinary = (drops < ORDINARY_DROP) & ~groups.doubtful & ~matches(1.6 * responses)
+    ordinary &= ~foreign_images(_middle(layers), predictions, trusted)
     distilled = _or_all(trusted | (ordinary & plausible), trainable)
 
     flagged = groups.flagged & trainable
@@ -97,6 +97,10 @@ def next_selection(
     selection = Selection(distilled, counted, flagged, earlier.seen | distilled, corrected, settled)
     probes = (groups.probes,) if groups.probes else ()
     return selection, Detector(usual, groups.accusations, probes)
+
+
+def _middle(layers: list[Tensor]) -> Tensor:
+    return torch.cat(layers[len(layers) // 3 : 2 * len(layers) // 3 + 1], 1)
 
 
 def _or_all(wanted: Tensor, allowed: Tensor, fewest: int = 8) -> Tensor:

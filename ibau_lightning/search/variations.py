@@ -35,24 +35,15 @@ def filtered(images: Tensor, gains: Tensor) -> Tensor:
     return torch.fft.irfft2(torch.fft.rfft2(images) * gains, images.shape[2:])
 
 
-def falling(like: Tensor, exponent: Tensor | float) -> Tensor:
-    """Gains that fall with the frequency to that power."""
-    *_, cycles, used = _spectrum(like.shape[2], like.shape[3], like.device, like.dtype)
-    return cycles**-exponent * used
-
-
-def frequencies(like: Tensor) -> tuple[Tensor, Tensor]:
-    """Down and across, for each entry of `rfft2`."""
-    return _spectrum(like.shape[2], like.shape[3], like.device, like.dtype)[:2]
+def falling(like: Tensor) -> Tensor:
+    """For each entry of `rfft2`, a gain that is inverse to its frequency."""
+    return _falling(like.shape[2], like.shape[3], like.device, like.dtype)
 
 
 @cache
-def _spectrum(
-    height: int, width: int, device: torch.device, dtype: torch.dtype
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The frequencies down and across, their magnitudes, and a mask of those that are used."""
+def _falling(height: int, width: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     with torch.inference_mode(False):
         down = torch.fft.fftfreq(height, 1 / height, dtype=dtype, device=device)[:, None]
         across = torch.fft.rfftfreq(width, 1 / width, dtype=dtype, device=device)
         cycles = torch.hypot(down, across).clamp(min=1)
-        return down, across, cycles, cycles < _FINEST
+        return (cycles < _FINEST) / cycles

@@ -1,4 +1,4 @@
-"""The inner problem: a bank of δ that never stop ascending, seeded by trigger inversion."""
+"""The inner problem: a bank of δ, from trigger inversion and from an ascent that never stops."""
 
 import copy
 from collections.abc import Sequence
@@ -21,34 +21,30 @@ from ibau_lightning.search.usual import usual_spaces
 from ibau_lightning.search.warp import Warp
 from ibau_lightning.unlearning.bank_search import BankSearch
 from ibau_lightning.unlearning.candidates import Candidates
-from ibau_lightning.unlearning.per_class import PerClass, per_class_spaces
+from ibau_lightning.unlearning.per_class import PerClass
 from ibau_lightning.unlearning.settings import Settings
 
 # A δ of an `ImageSpace` names a class but is not its trigger. Above the threshold, it lends this
 # share of its excess weight to the additive candidates for that class.
 _LENT = 0.4
-# Each round multiplies the shares of earlier δ by this, since they have been trained against.
-_AGEING = 0.5
-# The part of their share that the per-class δ give up when a candidate is above the threshold.
-_YIELDED = 0.4
 _MOMENTUM = 0.85
-_RESTART_SHARE = 0.15
+_MOST_CLASSES = 48
 
 
 class SpaceSearch(BankSearch):
-    """Keeps universal perturbations for every class, and moves them one step in each outer step.
+    """Keeps a universal perturbation for every class, and moves it one step in each outer step.
 
     Per-class trigger inversion adds candidate triggers to them: in each space and for each class,
     the δ of that space's size that misleads most. One that gets much further than those of the
-    other classes is likely a backdoor, and is drawn more often. The work is the same whatever is
-    found.
+    other classes is likely a backdoor, and is drawn more often. The candidates do not move, so they
+    keep what the original network responded to. The work is the same whatever is found.
 
     Args:
         spaces: Where to invert triggers; by default `Patch`, `Faint`, `Natural`, `Colour`, `Warp`,
             `Splice` and `Imprint`.
         steps: Steps of each ascent of the inversion.
-        pursue: Make random restarts near the candidate triggers in each round. Otherwise
-            invert the triggers anew in each round.
+        pursue: Keep to the first round's candidate triggers. Otherwise each later round adds those
+            of a smaller inversion.
         blind_share: The share of the draws that goes to the per-class universal perturbations.
 
     Raises:
@@ -83,7 +79,7 @@ class SpaceSearch(BankSearch):
 
     def fitted(self, problem: Problem) -> Self:
         fitted = copy.copy(self)
-        fitted.families = [space.fitted(problem) for space in [*self.families, *per_class_spaces()]]
+        fitted.families = [space.fitted(problem) for space in [*self.families, PerClass()]]
         fitted._is_fitted = True
         return fitted
 
@@ -93,18 +89,16 @@ class SpaceSearch(BankSearch):
         triggers, per_class = [], None
         if earlier is not None:
             is_per_class = self._is_per_class(earlier)
-            per_class = earlier.take(is_per_class)
-            triggers = [earlier._replace(shares=earlier.shares * _AGEING).take(~is_per_class)]
+            triggers, per_class = [earlier.take(~is_per_class)], earlier.take(is_per_class)
         if starts := self._starts(problem.round_index):
-            spaces = [space for space in self.families if not isinstance(space, PerClass)]
-            inverted = invert_triggers(problem, spaces, starts, self.steps)
+            inverted = invert_triggers(problem, self.families[:-1], starts, self.steps)
             triggers += [self._rated(each, kind) for kind, each in enumerate(inverted) if each]
         found = self._shared(triggers)
+        found = found.take(
+            (found.shares * found.are("keeps_label")).argsort(descending=True, stable=True)
+        )
         if per_class is None or not len(per_class.kinds):
             per_class = self._for_every_class(problem, found)
-        best = _ascendable(found).argsort(descending=True, stable=True)
-        restarts = [self._restarts(problem, found)] if self.pursue else []
-        found = self._shared([found.take(best), *restarts])
         return Candidates.joined([found, per_class], self.families)
 
     def cost(self, num_classes: int, round_index: int) -> float:
@@ -115,10 +109,7 @@ class SpaceSearch(BankSearch):
         per_class = self._is_per_class(found)
         triggers = found.shares * ~per_class
         even = per_class.to(triggers) / per_class.sum().clamp(min=1)
-        highest = found.weights.max().clamp(max=1)
-        chances = (triggers / triggers.sum()).lerp(
-            even, self.blind_share * (1 - _YIELDED * highest)
-        )
+        chances = (triggers / triggers.sum()).lerp(even, self.blind_share)
         return torch.multinomial(chances + 1e-12, count, True, generator=problem.generator)
 
     def ascend(self, problem: Problem, found: Candidates, rows: Tensor, gradients: Tensor) -> None:
@@ -126,14 +117,10 @@ class SpaceSearch(BankSearch):
         same = (rows[:, None] == rows).to(gradients)
         gradients = (same @ unit(gradients.nan_to_num(0, 0, 0)).flatten(1)).view_as(gradients)
         velocities = _MOMENTUM * found.velocities[rows] + unit(gradients)
-        deltas, kinds = found.deltas[rows], found.kinds[rows, None, None, None]
-        ends, moving = deltas, found.moving[rows, None, None, None]
-        for kind, space in enumerate(self.families):
-            if space.keeps_label:
-                ends = space.move(deltas, velocities, 1.0).where(kinds == kind, ends)
-        additive = found.are("additive")[rows, None, None, None]
-        ends = problem.ball.project(ends).where(additive, ends).where(moving, deltas)
-        found.deltas[rows], found.velocities[rows] = ends, velocities
+        deltas, moving = found.deltas[rows], found.moving[rows] & self._is_per_class(found)[rows]
+        ends = problem.ball.project(self.families[-1].move(deltas, velocities, 1.0))
+        found.deltas[rows] = ends.where(moving[:, None, None, None], deltas)
+        found.velocities[rows] = velocities
 
     def inner_loss(self, problem: Problem, found: Candidates) -> Loss:
         aims = aims_at(found.targets, problem.num_classes)
@@ -148,34 +135,27 @@ class SpaceSearch(BankSearch):
 
     def _starts(self, round_index: int) -> int:
         if not round_index:
-            return Settings.most_classes
-        return 0 if self.pursue else Settings.most_classes // 4
+            return _MOST_CLASSES
+        return 0 if self.pursue else _MOST_CLASSES // 4
 
     def _is_per_class(self, found: Candidates) -> Tensor:
         return found.kinds >= sum(not isinstance(space, PerClass) for space in self.families)
 
     def _for_every_class(self, problem: Problem, triggers: Candidates) -> Candidates:
-        """One δ in each per-class space; of very many classes, for those that invert best."""
+        """One δ for each class; of very many classes, for those that invert best."""
         ranked = triggers.targets[triggers.shares.argsort(descending=True, stable=True)].tolist()
         classes = [*dict.fromkeys([*ranked, *range(problem.num_classes)])]
-        classes = [target for target in classes if target != UNTARGETED][: Settings.most_classes]
-        kinds = [kind for kind, space in enumerate(self.families) if isinstance(space, PerClass)]
-        pairs = [
-            (kinds[(turn + place) % len(kinds)], target)
-            for turn in range(len(kinds))
-            for place, target in enumerate(classes)
-        ]
-        chosen, targets = triggers.targets.new_tensor(pairs[: Settings.most_classes]).T
-        zeros = problem.zeros(len(targets))
-        return Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])._replace(kinds=chosen)
+        classes = [target for target in classes if target != UNTARGETED][:_MOST_CLASSES]
+        zeros, targets = problem.zeros(len(classes)), triggers.targets.new_tensor(classes)
+        found = Candidates.additive(zeros, targets, zeros[:, 0, 0, 0])
+        return found._replace(kinds=found.kinds + len(self.families) - 1)
 
     def _rated(self, triggers: InvertedTriggers, kind: int) -> Candidates:
         weights = self.families[kind].weigh(triggers.anomaly_scores)
         kinds, shares = torch.full_like(triggers.targets, kind), torch.ones_like(weights)
         found = Candidates.additive(triggers.deltas, triggers.targets, weights)
-        return found._replace(
-            kinds=kinds, sources=triggers.sources, shares=shares, moving=weights < 1
-        )
+        still = ~found.moving
+        return found._replace(kinds=kinds, sources=triggers.sources, shares=shares, moving=still)
 
     def _shared(self, groups: list[Candidates]) -> Candidates:
         """The δ of one space and one target get the highest of their weights, and divide it."""
@@ -189,20 +169,6 @@ class SpaceSearch(BankSearch):
         portions = weights.new_tensor([space.portion for space in self.families])[found.kinds]
         parts = found.shares / (same_trigger * found.shares).sum(1)
         return found._replace(weights=weights, shares=weights * portions * parts)
-
-    def _restarts(self, problem: Problem, found: Candidates) -> Candidates:
-        """Noise where candidate triggers lie, to ascend from: a network soon ignores any one δ."""
-        count = problem.affordable(Settings.restarts)
-        triggers = found.take(
-            torch.multinomial(_ascendable(found), count, True, generator=problem.generator)
-        )
-        noise = torch.empty_like(triggers.deltas).normal_(generator=problem.generator)
-        starts = triggers.deltas * noise
-        starts = problem.ball.project(starts).where(
-            triggers.are("additive")[:, None, None, None], starts
-        )
-        fresh = Candidates.additive(starts, triggers.targets, triggers.weights)
-        return fresh._replace(kinds=triggers.kinds, shares=triggers.shares * _RESTART_SHARE)
 
 
 class MultiStartSearch(SpaceSearch):
@@ -243,8 +209,3 @@ class MultiStartSearch(SpaceSearch):
             if isinstance(space, Faint) and not deepen:
                 space.radius /= 2
         super().__init__(spaces, steps=steps, pursue=pursue)
-
-
-def _ascendable(found: Candidates) -> Tensor:
-    """The shares, but none for the δ of an `ImageSpace`."""
-    return found.shares * found.are("keeps_label")

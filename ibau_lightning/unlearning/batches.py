@@ -8,19 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ibau_lightning.minimax.problem import perturbed
 from ibau_lightning.ranks import Network
-from ibau_lightning.unlearning.augmentation import (
-    draw_variations,
-    mixed,
-    noise_for,
-    shifted,
-)
+from ibau_lightning.unlearning.augmentation import draw_shifts, mixed, shifted
 from ibau_lightning.unlearning.problem import UnlearningProblem
 from ibau_lightning.unlearning.transformations import TRANSFORMATIONS, transformed
 
 # These two bound a block of steps, and so its memory.
 _MOST_STEPS, _MOST_VALUES = 20, 2**24
+_TRANSFORMATIONS_IN_A_ROW = 2  # As in RandAugment.
 
 
 class Counts(NamedTuple):
@@ -28,17 +23,13 @@ class Counts(NamedTuple):
 
     Attributes:
         attacked: They get a δ from the bank.
-        noisy: They get random noise.
-        transformed: They get an image transformation.
-        shifted: They are only shifted and mirrored, as all of the above are too.
-        unchanged: They stay exactly as they are, so that they can measure the drift.
+        transformed: They get two image transformations.
+        clean: They are only shifted and mirrored, as the others are too.
     """
 
     attacked: int
-    noisy: int
     transformed: int
-    shifted: int
-    unchanged: int
+    clean: int
 
 
 class Prepared(NamedTuple):
@@ -47,7 +38,7 @@ class Prepared(NamedTuple):
     Attributes:
         classes: The label of each image.
         soft_labels: The same as probabilities.
-        variations: What `varied` takes for each δ.
+        delta_shifts: What `shifted` takes for each δ.
     """
 
     counts: Counts
@@ -55,7 +46,7 @@ class Prepared(NamedTuple):
     classes: Tensor
     soft_labels: Tensor
     teacher_logits: Tensor
-    variations: list[Tensor]
+    delta_shifts: Tensor
 
 
 @dataclass
@@ -98,11 +89,10 @@ class Batches:
         index = torch.cat([problem.shuffled(available) for _ in range(0, size, available)])[:size]
         classes, plain = problem.clean.labels[index], problem.clean.pixels(index)
         labels = F.one_hot(classes, problem.num_classes).to(plain)
-        pixels, moved = shifted(problem, plain), size - steps * counts.unchanged
+        pixels = shifted(plain, draw_shifts(problem, plain))
         if self.mirrorable is not None:
             chosen = self.mirrorable[classes] & (problem.uniform(size) < 0.5)
             pixels = pixels.flip(3).where(chosen[:, None, None, None], pixels)
-        pixels[moved:] = plain[moved:]
         if is_small := available < self.mixup_below:
             pixels, labels = mixed(problem, pixels, labels)
         if is_small or problem.teacher_logits is None:
@@ -114,15 +104,16 @@ class Batches:
             kept = teacher.softmax(1) * ~self.taught
             labels = kept + labels * (1 - kept.sum(1, keepdim=True)).clamp(min=0)
 
-        attacked, noisy, changed, *rest = pixels.split([steps * count for count in counts])
-        settings, scale = problem.settings, problem.strength**0.5
-        noise = problem.ball.project(noise_for(problem, noisy, settings.noise_radius) * scale)
-        magnitudes = [each * min(1, settings.magnitude * scale) for each in self.magnitudes]
-        changed = transformed(changed, magnitudes, problem.generator.initial_seed())
-        pixels = torch.cat([attacked, perturbed(noisy, noise), changed, *rest])
-        columns = (pixels, classes, labels, teacher, *draw_variations(problem, attacked))
+        attacked, changed, clean = pixels.split([steps * count for count in counts])
+        for turn in range(_TRANSFORMATIONS_IN_A_ROW):
+            changed = transformed(changed, self.magnitudes, problem.generator.initial_seed() + turn)
+        # Some networks know a trigger in any place, and some in one. So half of the δ are shifted.
+        shifts = draw_shifts(problem, attacked)
+        in_place = torch.arange(shifts.shape[2], device=shifts.device)
+        shifts = shifts.where(problem.uniform(len(shifts), 1, 1) < 0.5, in_place)
+        columns = (torch.cat([attacked, changed, clean]), classes, labels, teacher, shifts)
         by_step = zip(*(each.unflatten(0, (-1, steps)).unbind(1) for each in columns), strict=True)
-        return [Prepared(counts, *step[:4], [*step[4:]]) for step in by_step]  # type: ignore[call-arg,misc]
+        return [Prepared(counts, *step) for step in by_step]
 
 
 def block_length(problem: UnlearningProblem, batch_size: int) -> int:

@@ -18,11 +18,13 @@ _WEAKEST, _STRONGEST = 0.1, 1.8
 _ENOUGH_IMAGES = 2500
 # The margin over which a prediction counts as turning wrong, as a share of the mean margin.
 _SOFTNESS = 0.2
-# The last round wins accuracy back, so until then a run may have spent this many budgets.
-_OVERDRAFT = 1.35
+# The last round wins accuracy back, so until then a run may have spent this many budgets,
+# unless it cannot go back at its end.
+_OVERDRAFT = 1.25
 # Going back restores much of a backdoor too. So a run goes back only if it must give up more than
 # this share of its change: between rounds, where gentler steps can mend the rest, and at its end.
-_LEAST_INTERPOLATION, _LEAST_LAST_INTERPOLATION = 0.4, 0.15
+_LEAST_INTERPOLATION, _LEAST_LAST_INTERPOLATION = 0.4, 0.07
+_FURTHEST_BACK = 0.6
 
 
 class Spent(NamedTuple):
@@ -70,7 +72,7 @@ def strength_limits(budget: float, labels: Tensor, num_classes: int) -> tuple[fl
 
 
 class Budget:
-    """A run that spends too much goes on with fewer and weaker perturbations.
+    """A run that spends too much goes on with fewer changed images and shorter steps.
 
     The last resort is to interpolate its weights toward the original ones.
     """
@@ -86,9 +88,10 @@ class Budget:
         progress.accuracy_spent, progress.accuracy_spent_error = spent
         return spent
 
-    def steer(self, logits: Tensor, strength: float, highest: float) -> float:
+    def steer(self, logits: Tensor, strength: float, highest: float, may_go_back: bool) -> float:
         """Between two rounds. Returns the strength multiplier for the next."""
-        spent, allowed = self.measure(logits), self._allowed * _OVERDRAFT
+        spent = self.measure(logits)
+        allowed = self._allowed * (_OVERDRAFT if may_go_back else 1)
         share = affordable_share(spent, allowed)
         if share > 1:  # It presses harder only if there is room even for a wrong estimate.
             pessimistic = spent._replace(mean=spent.mean + 2 * spent.error)
@@ -98,9 +101,9 @@ class Budget:
         # The cube, since half the strength saves less than half of the loss.
         return _bounded(min(strength * min(share**3, 1.3), highest))
 
-    def settle(self, logits: Tensor, furthest: float) -> Tensor:
-        """After the last step. It goes back by at most `furthest`, and returns the final logits."""
-        kept = 1.0
+    def settle(self, logits: Tensor, may_go_back: bool) -> Tensor:
+        """After the last step. Returns the final logits on the guard's images."""
+        kept, furthest = 1.0, _FURTHEST_BACK * may_go_back
         for _ in range(3):
             share = affordable_share(self.measure(logits), self._allowed)
             if (share := max(share, (1 - furthest) / kept)) > 1 - _LEAST_LAST_INTERPOLATION:

@@ -1,4 +1,4 @@
-"""The spaces of the universal perturbations that every class has, whether or not it stands out."""
+"""The space of the universal perturbation that every class has, whether or not it stands out."""
 
 import torch
 from torch import Tensor
@@ -12,20 +12,14 @@ _STEP = 0.12
 
 
 class PerClass(Faint):
-    """Patterns over the whole image, whose steps fall with frequency to the power `exponent`."""
+    """Patterns over the whole image, whose steps fall with frequency as a photograph does."""
 
-    def __init__(self, radius: float, exponent: float) -> None:
+    def __init__(self, radius: float = 2.3) -> None:
         super().__init__(radius)
-        self.exponent = exponent
 
     def steer(self, gradients: Tensor) -> Tensor:
-        return filtered(gradients, falling(gradients, self.exponent))
+        return filtered(gradients, falling(gradients))
 
     def move(self, deltas: Tensor, velocity: Tensor, progress: float) -> Tensor:
         length = _STEP * self.radius * l2_scale(deltas)
         return self.confine(torch.add(deltas, unit(self.steer(velocity)), alpha=length))
-
-
-def per_class_spaces() -> list[PerClass]:
-    """Finer patterns get a smaller radius, since a network can learn to ignore less of them."""
-    return [PerClass(1.8, 0.5), PerClass(2.3, 1.0), PerClass(2.8, 1.6)]

@@ -1,12 +1,11 @@
 """What the default's loss needs to know of a step, beyond the paper's problem."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ibau_lightning.minimax.problem import CleanImages, Problem
-from ibau_lightning.unlearning.settings import Settings
 
 
 class Flagged(NamedTuple):
@@ -33,7 +32,6 @@ class UnlearningProblem(Problem):
         total_steps: The length of one whole schedule.
     """
 
-    settings: Settings = field(default_factory=Settings)
     teacher_logits: Tensor | None = None
     flagged: Flagged | None = None
     strength: float = 1.0

@@ -65,7 +65,7 @@ class UnlearningStep(Step):
     def __call__(self, problem: UnlearningProblem) -> None:  # type: ignore[override]
         fit = self.fit
 
-        # Each round adds the candidate triggers of a new search to the bank.
+        # Trigger inversion fills the bank before the first step.
         if problem.step_in_round == 0:
             self._renew_bank(problem)
         bank = bank_in(fit.state, self.search)
@@ -79,9 +79,9 @@ class UnlearningStep(Step):
         # δ ← project(δ + α ∇_δ L), for the δ that were drawn.
         self.search.ascend(problem, bank, rows, gradient.delta_gradient)
 
-        # θ ← θ − β ∇ψ, where β grows while the clean predictions stay near the original's.
-        if isinstance(fit.optimizer, WhitenedMomentum) and batch.drift:
-            fit.optimizer.observe(batch.drift() / min(1, self._highest_strength))
+        # θ ← θ − β ∇ψ. The noise of the steps costs accuracy too, so a tight budget shortens them.
+        if isinstance(fit.optimizer, WhitenedMomentum) and self._is_ours:
+            fit.optimizer.pace = min(1, problem.strength) ** 0.5
         fit.descend(gradient.direct + gradient.indirect)
         self._average_weights(problem)
 
@@ -89,7 +89,6 @@ class UnlearningStep(Step):
         fit, images = self.fit, self._images
         return UnlearningProblem(
             **vars(replace(super().problem(generator), clean=images.distilled)),
-            settings=self._settings,
             teacher_logits=images.teacher_logits,
             flagged=images.flagged,
             strength=fit.state["strength"],
@@ -111,17 +110,21 @@ class UnlearningStep(Step):
             self._images.screen(mean_weights)
         if fit.remaining <= 0.5:  # Earlier, the loss of accuracy says little about the end.
             logits, strength = fit.held_out_logits(mean_weights), fit.state["strength"]
-            fit.state["strength"] = self._budget.steer(logits, strength, self._highest_strength)
+            highest, may_go_back = self._highest_strength, self._may_go_back
+            fit.state["strength"] = self._budget.steer(logits, strength, highest, may_go_back)
 
     def finish(self) -> None:
         fit = self.fit
         fit.state["mean_weights"] = {}
         if self._images.wants_another_look and "detector" not in fit.state:
             self._images.screen({})
-        # Going back would revive the very backdoors that screening has found.
-        may_go_back = self._is_ours and not (fit.progress.stopped_by_guard or self._images.flagged)
-        furthest = self._settings.last_interpolation * may_go_back
-        self._images.calibrate_detector(self._budget.settle(fit.held_out_logits(), furthest))
+        logits = self._budget.settle(fit.held_out_logits(), self._may_go_back)
+        self._images.calibrate_detector(logits)
+
+    @property
+    def _may_go_back(self) -> bool:
+        """Toward the original weights. That would revive the backdoors that screening has found."""
+        return self._is_ours and not (self.fit.progress.stopped_by_guard or self._images.flagged)
 
     def _hypergradient(
         self, problem: UnlearningProblem, batch: Batch, drawn: Candidates

@@ -16,6 +16,7 @@ from ibau_lightning._compat.checkpoints import upgrade_from_format_1
 from ibau_lightning.attacks import Attack, HiddenTrigger, Smooth, WaNet
 from ibau_lightning.cli.main import main
 from ibau_lightning.modules.ibau import bank_of
+from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import Patch, SpaceSearch, Warp
 from tests.helpers import SHORT_DEFENCE, TinyNet, trainer
 
@@ -168,3 +169,21 @@ def test_the_default_resumes_from_format_3_in_mid_round_with_its_bank(digits):
 def test_extra_rounds_is_deprecated():
     with pytest.warns(DeprecationWarning, match="extra_rounds"):
         assert IBAUModule(TinyNet(), extra_rounds=3).settings["rounds"] == 4
+
+
+def test_the_optimizers_drift_is_deprecated():
+    with pytest.warns(DeprecationWarning, match="drift"):
+        optimizer = WhitenedMomentum(TinyNet().parameters(), drift=0.1)
+    with pytest.warns(DeprecationWarning, match="observe"):
+        optimizer.observe(torch.tensor(9.0))
+    assert optimizer.pace == 1
+
+
+def test_the_default_resumes_from_format_4_with_three_deltas_for_each_class(digits):
+    module = IBAUModule(
+        TinyNet(), rounds=2, steps_per_round=2, search=SpaceSearch([Patch()], steps=1)
+    )
+    stored = torch.load("bank_4.ckpt")["state_dict"]["_extra_state"]["method"]["bank"]
+    trainer().fit(module, digits, ckpt_path="bank_4.ckpt", weights_only=True)
+    assert module.outcome == "completed" and stored["kinds"].max() == 3
+    assert bank_of(module).targets.sort().values.equal(stored["targets"].sort().values)

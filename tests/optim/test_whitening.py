@@ -50,7 +50,7 @@ def follows_the_definition(optimizer, gradients_for_each_step):
     weights = [weight for group in optimizer.param_groups for weight in group["params"]]
     states = {weight: copy.deepcopy(optimizer.state[weight]) for weight in weights}
     for with_gradient in gradients_for_each_step:
-        optimizer.observe(torch.tensor(0.05, dtype=torch.float64))
+        optimizer.pace *= 0.9
         expected = []
         for group in optimizer.param_groups:
             for weight in group["params"]:
@@ -111,7 +111,6 @@ def test_a_state_that_was_replaced_gives_the_same_steps(how):
         for _ in range(3):
             for weight in network.parameters():
                 weight.grad = torch.randn_like(weight)
-            optimizer.observe(torch.tensor(0.2))
             optimizer.step()
             if interrupted == "copied":
                 network, optimizer = copy.deepcopy((network, optimizer))

@@ -12,7 +12,7 @@ from ibau_lightning.screening.detector import Detector
 from ibau_lightning.screening.features import logits_and_features
 from ibau_lightning.screening.margins import Spread, without_class_shifts
 from ibau_lightning.screening.probes import find_groups, matches
-from ibau_lightning.screening.typical import typical_images
+from ibau_lightning.screening.typical import foreign_images, typical_images
 from tests.helpers import TinyNet
 
 WIDTH = 200
@@ -110,6 +110,27 @@ def test_typical_images_hold_no_trigger_where_clean_label_poison_fills_its_class
     features[400::5] += 1.5 * torch.randn(WIDTH)
     chosen = typical_images(features, classes, classes >= 0, classes < 0)
     assert not chosen[400::5].any() and classes[chosen].bincount().min() >= 70
+
+
+def test_a_trigger_that_moves_features_less_than_the_images_vary_stays_out_of_a_crowded_class():
+    sources = torch.arange(3000) % 5
+    features, classes = images_of(sources)[0], sources.clone()
+    features[:, 0] = 0.01 * torch.randn(3000)  # Clean images hardly use this feature.
+    features[:, 1:] *= torch.rand(3000, 1) * 2
+    features[2500:, 1:] = features[:2500:5, 1:]
+    features[2500:, 0] += 1
+    classes[2500:] = 0
+    assert not typical_images(features, classes, classes >= 0, classes < 0)[2500:].any()
+
+
+def test_only_a_split_class_has_foreign_images_and_trusted_ones_clear_them():
+    classes = torch.arange(2000) % 5
+    features, nothing = images_of(classes)[0], classes < 0
+    assert not foreign_images(features, classes, nothing).any()
+    poisoned = (classes == 0) & (torch.arange(2000) >= 400)
+    features[poisoned] += 1.5 * torch.randn(WIDTH)
+    assert foreign_images(features, classes, nothing).equal(poisoned)
+    assert not foreign_images(features, classes, torch.arange(2000) >= 1950).any()
 
 
 def test_with_few_images_in_each_class_a_crowded_class_is_left_out():

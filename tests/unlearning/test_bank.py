@@ -15,11 +15,10 @@ from ibau_lightning.attacks import Attack, Blend
 from ibau_lightning.callbacks import BackdoorMetrics
 from ibau_lightning.intake.specs import Spec
 from ibau_lightning.minimax import PerturbedCrossEntropy
-from ibau_lightning.minimax.balls import norms
 from ibau_lightning.optim import WhitenedMomentum
 from ibau_lightning.search import AnchoredLoss, Faint, Patch, SpaceSearch
 from ibau_lightning.unlearning import budget
-from ibau_lightning.unlearning.augmentation import draw_variations, mirrorable, varied
+from ibau_lightning.unlearning.augmentation import mirrorable
 from ibau_lightning.unlearning.candidates import Candidates
 from tests.conftest import train_on_digits
 from tests.helpers import cleaned, loader, plain_net, problem_for, same, short_defence, trainer
@@ -47,7 +46,7 @@ def test_a_faint_backdoor_goes_although_no_inversion_looks_for_it():
 
 
 @pytest.mark.parametrize(
-    ("classes", "rows", "covered"), [(10, 30, 10), (43, 48, 43), (1000, 48, 48)]
+    ("classes", "rows", "covered"), [(10, 10, 10), (43, 43, 43), (1000, 48, 48)]
 )
 def test_every_class_has_deltas_as_far_as_a_bounded_bank_allows(pixels, classes, rows, covered):
     network = nn.Sequential(nn.Flatten(), nn.Linear(256, classes))
@@ -80,7 +79,7 @@ def test_the_outer_steps_own_gradient_ascends_the_bank(never_poisoned, pixels):
     assert lead(found) < lead(found.flip(2, 3)) - 0.5
 
 
-def test_a_suspected_trigger_gets_most_draws_and_its_first_delta_stays(victim, pixels):
+def test_a_suspected_trigger_gets_most_draws_and_only_the_per_class_deltas_move(victim, pixels):
     problem = problem_for(victim.eval(), *pixels)
     search, bank = bank_of(problem, [Patch(), Faint()], blind_share=0.0)
     assert (bank.targets[search.draw(problem, bank, 500)] == 8).float().mean() > 0.8
@@ -88,18 +87,7 @@ def test_a_suspected_trigger_gets_most_draws_and_its_first_delta_stays(victim, p
     search.ascend(problem, bank, rows, torch.randn_like(before))
     moved = (bank.deltas != before).flatten(1).any(1)
     assert bank.targets[0] == 8 and not moved[0] and moved.equal(bank.moving)
-    assert (bank.targets[moved] == 8).sum() > 10
-
-
-def test_a_suspected_patch_gets_new_content_in_its_own_place(pixels):
-    deltas = torch.zeros(40, 1, 16, 16)
-    deltas[..., 3:6, 3:6] = 1
-    changed = varied(deltas, torch.ones(()), *draw_variations(problem_for(None, *pixels), deltas))
-    torch.testing.assert_close(norms(changed), norms(deltas))
-    assert (
-        changed[deltas == 0].abs().max() < 1e-5
-        and 5 < (changed < -0.5).flatten(1).any(1).sum() < 30
-    )
+    assert bank.targets[moved].sort().values.tolist() == [*range(10)]
 
 
 def test_denial_sees_a_gain_that_the_error_does_not(pixels):
@@ -155,14 +143,12 @@ def test_labels_take_nothing_from_a_class_without_images(pixels):
     assert slope[2].abs() < 0.01
 
 
-def test_steps_grow_only_while_clean_answers_stay_put():
-    def pace(drift):
-        optimizer = WhitenedMomentum(nn.Linear(4, 3).parameters())
-        for _ in range(99):
-            optimizer.observe(torch.tensor(drift))
-        return float(optimizer.pace)
-
-    assert [pace(drift) for drift in (0.05, 0.11, 9.0)] == pytest.approx([1, 0.25, 0.05])
+@pytest.mark.parametrize(("allowed", "pace"), [(0.005, 0.5), (0.02, 1), (0.04, 1)])
+def test_a_tight_budget_shortens_the_steps(victim, pixels, allowed, pace, monkeypatch):
+    monkeypatch.setattr(budget, "_ENOUGH_IMAGES", 1)
+    runner = trainer()
+    runner.fit(short_defence(victim, rounds=1, accuracy_budget=allowed), loader(*pixels))
+    assert runner.optimizers[0].pace == pytest.approx(pace)
 
 
 @pytest.mark.parametrize(("loss", "obeys"), [(AnchoredLoss, True), (PerturbedCrossEntropy, False)])

@@ -7,6 +7,7 @@ import torch
 
 from ibau_lightning import IBAUModule
 from ibau_lightning.search import AnchoredLoss
+from ibau_lightning.unlearning.augmentation import draw_shifts, shifted
 from ibau_lightning.unlearning.candidates import Candidates
 from ibau_lightning.unlearning.transformations import (
     TRANSFORMATIONS,
@@ -41,6 +42,15 @@ def test_a_transformation_that_scatters_predictions_is_weakened_and_a_trigger_is
     assert safe_magnitudes(problem_for(by_a_hash, pixels, labels), 48)[0] < 0.4
 
 
+def test_a_shift_moves_all_channels_alike_and_by_at_most_a_fourteenth_of_a_side():
+    dots = torch.zeros(400, 3, 28, 42)
+    dots[..., 9, 20] = 1
+    moved = shifted(dots, draw_shifts(problem_for(None, dots, torch.zeros(400).long()), dots))
+    assert moved.sum() == dots.sum() and moved[:, 0].equal(moved[:, 2])
+    down, across = (each.unique().tolist() for each in moved[:, 0].nonzero().T[1:])
+    assert down == [*range(7, 12)] and across == [*range(17, 24)]
+
+
 def test_the_inner_objective_has_the_outer_losss_own_gradient_in_delta(victim, clean_bytes):
     problem = problem_for(victim.eval(), clean_bytes[0] / 255, clean_bytes[1])
     found = Candidates.additive(torch.randn(5, 1, 16, 16) / 9, torch.arange(5), torch.rand(5))
@@ -55,7 +65,7 @@ def test_the_changed_images_fade_out_at_the_end(victim, clean_bytes):
     problem = problem_for(victim, clean_bytes[0] / 255, clean_bytes[1])
     problem = replace(problem, steps_per_round=100, total_steps=400)
     wanted = [AnchoredLoss().deltas_wanted(replace(problem, steps_left=n)) for n in (400, 60, 20)]
-    assert wanted[0] == 20 > wanted[1] > wanted[2] > 0
+    assert wanted[0] == 22 > wanted[1] > wanted[2] > 0
 
 
 def test_a_batch_scale_takes_as_many_images_in_fewer_steps(victim):

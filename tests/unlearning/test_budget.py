@@ -52,16 +52,17 @@ def test_a_tight_budget_loses_far_less_than_a_loose_one(never_poisoned, digits, 
     images, labels = next(digits.unpoisoned_set.batches(1100))
     scored, truth = next(digits.scoring_set.batches(400))
 
-    def lost(allowed):
+    def lost(allowed, seed):
         options = {"rounds": 4, "max_accuracy_drop": 1.0, "screen": False}
         noisy = partial(torch.optim.Adam, lr=0.03, betas=(0.0, 0.9))
         model = copy.deepcopy(never_poisoned)
         module = short_defence(model, optimizer=noisy, accuracy_budget=allowed, **options)
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         trainer().fit(module, loader(images, labels) if labelled else images.split(100))
         right = [(m.eval()(scored).argmax(1) == truth).float() for m in (never_poisoned, model)]
         return module.accuracy_spent, float((right[0] - right[1]).mean())
 
-    # 360 images measure the true loss only to a point or so.
-    (estimate, tight), (_, loose) = lost(0.02), lost(1.0)
-    assert estimate < 0.023 and tight < 0.04 and loose > 2 * tight + 0.02
+    # One run's true loss scatters by a point or so, since 165 images steer it and 360 score it.
+    estimates, losses = torch.tensor([lost(0.02, seed) for seed in range(4)]).T
+    tight, (_, loose) = losses.mean(), lost(1.0, 0)
+    assert estimates.max() < 0.023 and tight < 0.03 and loose > 2 * tight + 0.02
