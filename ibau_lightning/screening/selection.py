@@ -78,22 +78,24 @@ def next_selection(
     responses = groups.probes.responses(features, predictions) if groups.probes else 0 * drops
     counted = trusted | ~(groups.flagged | matches(responses))
 
-    # A label is evidence, and not the truth. One that names an accused class against the original's
-    # prediction is likely on an image whose trigger failed.
-    accused = torch.isin(labels, labels.new_tensor([each.target for each in groups.accusations]))
+    # Clean-label poison keeps its class, and a stubborn backdoor its margin, so neither may show.
+    foreign = foreign_images(_middle(layers), predictions, trusted)
+    # A label is evidence, and not the truth. One that names a suspected class against the
+    # original's prediction is likely on an image whose trigger failed.
+    targets = labels.new_tensor([each.target for each in groups.accusations])
+    accused = torch.isin(labels, torch.cat([targets, predictions[foreign]]))
     both = logits + cleaned
     ranks = (both > both.gather(1, labels[:, None])).sum(1)
     plausible = (labels == predictions) | (~accused & (ranks < _PLAUSIBLE_RANKS))
     ordinary = (drops < ORDINARY_DROP) & ~groups.doubtful & ~matches(1.6 * responses)
-    ordinary &= ~foreign_images(_middle(layers), predictions, trusted)
-    distilled = _or_all(trusted | (ordinary & plausible), trainable)
+    distilled = _or_all(trusted | (ordinary & plausible & ~foreign), trainable)
 
     flagged = groups.flagged & trainable
     targets, given = predictions[flagged], labels[flagged]
     corrected = cleaned[flagged].scatter(1, targets[:, None], -torch.inf).softmax(1)
     hints = F.one_hot(given, logits.shape[1]).to(corrected)
     corrected = corrected.lerp(hints, 0.5 * (given != targets)[:, None].to(corrected))
-    settled = not groups.doubtful.any()
+    settled = not (groups.doubtful | foreign).any()
     selection = Selection(distilled, counted, flagged, earlier.seen | distilled, corrected, settled)
     probes = (groups.probes,) if groups.probes else ()
     return selection, Detector(usual, groups.accusations, probes)

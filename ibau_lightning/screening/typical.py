@@ -37,11 +37,10 @@ def typical_images(
         # All that can be told is that a trigger's target has far more images than the others.
         sparse = torch.isin(predictions, classes[counts < usual + _FEWEST_IN_CLASS // 2])
         return chosen | (sparse & usable & (torch.arange(len(chosen)) % 2 == 0))
+    native = ~foreign_images(features, predictions, trusted)
     for label, count in zip(classes.tolist(), counts.tolist(), strict=True):
-        members = predictions == label
-        anchors = members & trusted
-        if anchors.sum() < _FEWEST_IN_CLASS:
-            anchors = members = members & ~_foreign(features, members, count > _CROWDED * usual)
+        members = (predictions == label) & (native | trusted)
+        anchors = members & trusted if (members & trusted).sum() >= _FEWEST_IN_CLASS else members
         rows = (members & usable & ~trusted).nonzero()[:, 0]
         distances = (features[rows] - features[anchors].median(0).values).norm(dim=1)
         wanted = round(share * min(count, _CROWDED * usual)) - int((members & trusted).sum())
@@ -50,37 +49,44 @@ def typical_images(
 
 
 def foreign_images(features: Tensor, predictions: Tensor, trusted: Tensor) -> Tensor:
-    """A mask of the foreign cluster of each split class, unless trusted images vouch for it.
-
-    Clean-label poison keeps its class when the backdoor goes, so this may be its only sign.
-    """
-    features, foreign = _standardised(features), torch.zeros_like(trusted)
-    for label in predictions.unique():
-        cluster = _foreign(features, predictions == label, is_crowded=False)
-        if (cluster & trusted).sum() < _FEWEST_IN_CLASS:
-            foreign |= cluster
-    return foreign
-
-
-def _foreign(features: Tensor, members: Tensor, is_crowded: bool) -> Tensor:
-    """If the class is crowded or split, a mask of its cluster that is less like the other classes.
+    """In each crowded or split class, a mask of the cluster that is less like the other classes.
 
     Triggered images can be the majority of their class, and its median is then one of them. But a
-    trigger is like nothing in the other classes, whereas an object is made of the same parts. So
-    the features are whitened by the other classes, and cut along their first principal component.
+    trigger is like nothing in the other classes, whereas an object is made of the same parts. A
+    cluster that holds enough trusted images is not foreign.
     """
-    foreign, others = torch.zeros_like(members), features[~members]
-    if len(others) < 2 or not (is_crowded or members.sum() >= _FEWEST_TO_SPLIT):
-        return foreign
-    covariance = others.T.cov(correction=0).reshape(features.shape[1], -1)
-    covariance.diagonal().add_(_SHRINKAGE)
-    root, offsets = torch.linalg.cholesky(covariance), features[members] - others.mean(0)
-    whitened = torch.linalg.solve_triangular(root, offsets.T, upper=False).T
-    upper, separation = _two_means(_first_component(F.normalize(whitened, dim=1)))
-    if separation > (0 if is_crowded else _SPLIT):
-        far, near = (whitened[side].mean(0).norm() for side in (upper, ~upper))
-        foreign[members] = upper if far > near else ~upper
+    features, foreign = _standardised(features), torch.zeros_like(trusted)
+    classes, counts = predictions.unique(return_counts=True)
+    crowded = (counts > _CROWDED * counts.median()) & (counts >= _FEWEST_IN_CLASS)
+    for row in (crowded | (counts >= _FEWEST_TO_SPLIT)).nonzero()[:, 0]:
+        members = predictions == classes[row]
+        cluster, separation = _farther_cluster(features[members], features[~members])
+        vouched_for = trusted[members][cluster].sum() >= _FEWEST_IN_CLASS
+        if separation > (0 if crowded[row] else _SPLIT) and not vouched_for:
+            foreign[members] = cluster
     return foreign
+
+
+def _farther_cluster(members: Tensor, others: Tensor) -> tuple[Tensor, float]:
+    """Whitens the members by the others, and cuts them along their first principal component.
+
+    Returns a mask of the cluster that lies farther from the others, and the clusters' separation.
+    """
+    if len(others) < 2:
+        return members.new_zeros(len(members), dtype=torch.bool), 0.0
+    covariance = others.T.cov(correction=0).reshape(others.shape[1], -1)
+    covariance.diagonal().add_(_SHRINKAGE)
+    root, offsets = torch.linalg.cholesky(covariance), members - others.mean(0)
+    whitened = torch.linalg.solve_triangular(root, offsets.T, upper=False).T
+    places = _first_component(F.normalize(whitened, dim=1))
+    if not (upper := _two_means(places)).any():
+        return upper, 0.0
+    if whitened[upper].mean(0).norm() < whitened[~upper].mean(0).norm():
+        places, upper = -places, ~upper
+    far, near = places[upper].mean(), places[~upper].mean()
+    spread = (places - far.where(upper, near)).square().mean().sqrt().clamp(min=1e-6)
+    # A dozen triggered images would teach the backdoor again, so the borderline ones count too.
+    return places > (3 * near + far) / 4, float((far - near) / spread)
 
 
 def _first_component(rows: Tensor) -> Tensor:
@@ -92,16 +98,12 @@ def _first_component(rows: Tensor) -> Tensor:
     return places
 
 
-def _two_means(values: Tensor) -> tuple[Tensor, float]:
-    """A mask of the upper cluster, and its distance from the lower in standard deviations."""
-    upper = values > values.mean()
-    if upper.all() or not upper.any():
-        return upper, 0.0
-    for _ in range(10):
-        high, low = values[upper].mean(), values[~upper].mean()
-        upper = values > (high + low) / 2
-    spread = (values - high.where(upper, low)).square().mean().sqrt()
-    return upper, float((high - low) / spread.clamp(min=1e-6))
+def _two_means(values: Tensor) -> Tensor:
+    """A mask of the upper cluster, which is empty if all values are equal."""
+    upper = values > (values.min() + values.max()) / 2
+    for _ in range(10 if upper.any() else 0):
+        upper = values > (values[upper].mean() + values[~upper].mean()) / 2
+    return upper
 
 
 def _standardised(features: Tensor) -> Tensor:

@@ -28,9 +28,11 @@ _TEMPERATURE = 4.0
 _DISTILLED_UNDER_DELTA = 0.15
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
-# The real trigger is stronger than δ, or only resembles it. So δ is amplified, and a suspected
-# trigger must lower its target's log odds by the overshoot.
-_AMPLIFICATION, _OVERSHOOT = 1.4, 2.0
+# The real trigger is stronger than δ, or only resembles it. So an ascending δ is amplified by the
+# first number, and an inverted one at random by up to the second.
+_AMPLIFICATION, _LARGEST_AMPLIFICATION = 1.4, 3.0
+# For the same reason, a suspected trigger must lower its target's log odds by this much.
+_OVERSHOOT = 2.0
 # A δ that hides the image must take its target's log odds down to this.
 _HIDING_ODDS = -10.0
 # Flagged images join a batch in this share of its size, and are pushed to this margin.
@@ -45,12 +47,12 @@ class AnchoredLoss(OuterLoss):
 
     Args:
         batch_size: Images in a step; half as many of images over 64×64.
-        perturbed: How many of them are changed; three in four by default. If that leaves less than a
-            sixth unchanged, more are added.
+        perturbed: How many of them are changed; three in four by default. If that leaves less than
+            a sixth unchanged, more are added.
         weight: The weight of a changed image beside an unchanged one.
         suspect_weight: Added to that for a δ that is a suspected trigger.
         label_share: The share of the loss that is against the label, and not the original's logits.
-        amplify: Use each added δ at 1.4 times its own norm.
+        amplify: Use an inverted trigger at random strengths, up to three times its own.
         noise_share: The share of the changed images that get image transformations in place of a δ.
         augment_below: With fewer clean images than this, blend them in pairs (mixup).
         denial: The weight of the penalty on δ for raising the logit of its target.
@@ -165,7 +167,9 @@ class _Attack:
             any_class[:, None, None, None], problem.clean.pixels(suited)
         )
         self._suspicion = found.weights.clamp(max=1)
-        self._amplification, self._denial = _AMPLIFICATION if loss.amplify else 1, loss.denial
+        amplified = _LARGEST_AMPLIFICATION ** (problem.uniform(count) * loss.amplify)
+        self._amplification = amplified.where(~found.moving, _AMPLIFICATION)[:, None, None, None]
+        self._denial = loss.denial
         self._odds_before = attack_margin(step.teacher_logits[:count], self._classes, found.targets)
         self._weights = loss.weight + loss.suspect_weight * self._suspicion
 
