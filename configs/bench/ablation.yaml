@@ -1,10 +1,11 @@
-# The default without each of its parts, on many weak backdoors; without each space, on a victim
+# The default without each of its parts, on weak and strong backdoors; without each space, on a victim
 # where that space should matter; and the indirect term.
 format_version: 1
 seeds: [0]
 attacks:
   many_weak: {from: many_weak.yaml}
   wrn_sig: {from: wild.yaml}
+  resnet20_patch: {from: wild.yaml}
   wrn_grid: {from: wild.yaml}
   wrn_composite: {from: wild.yaml}
   l2_inv: {from: attacks_quick.yaml}
@@ -15,17 +16,24 @@ attacks:
 defenses:
   ibau: {}
   no_per_class_deltas:
-    only: [many_weak]
+    only: &main [many_weak, wrn_sig, resnet20_patch]
     init_args:
       search: {class_path: SpaceSearch, init_args: {blind_share: 0}}
   no_inversion:
-    only: [many_weak]
+    only: *main
     init_args:
       search: {class_path: SpaceSearch, init_args: {spaces: [Faint], steps: 1, blind_share: 1}}
-  no_augmentation:
-    only: [many_weak]
+  no_augmentation:  # As many images get a δ as with it.
+    only: *main
     init_args:
-      loss: {class_path: AnchoredLoss, init_args: {noise_share: 0}}
+      loss: {class_path: AnchoredLoss, init_args: {noise_share: 0, perturbed: 22}}
+  no_penalty:
+    only: *main
+    init_args:
+      loss: {class_path: AnchoredLoss, init_args: {denial: 0}}
+  larger_batches:
+    only: *main
+    init_args: {batch_scale: 4}
   indirect_term_always:  # A third of the steps, for the same cost.
     only: [many_weak]
     init_args:
@@ -74,7 +82,7 @@ defenses:
         class_path: SpaceSearch
         init_args: {spaces: [Patch, Faint, Natural, Colour, Warp, Splice]}
   no_indirect_term:
-    only: [many_weak]
+    only: *main
     init_args: &direct
       indirect: {class_path: IndirectTerm, init_args: {steps: 0}}
   released:
