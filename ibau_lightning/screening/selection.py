@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ibau_lightning.screening.clusters import foreign_clusters
 from ibau_lightning.screening.detector import Detector
 from ibau_lightning.screening.margins import Spread, margin_drop, without_class_shifts
 from ibau_lightning.screening.probes import ORDINARY_DROP, find_groups, matches
-from ibau_lightning.screening.typical import foreign_images, typical_images
+from ibau_lightning.screening.typical import typical_images
 
 # A label that neither model ranks among this many classes is taken to be wrong.
 _PLAUSIBLE_RANKS = 3
@@ -43,6 +44,8 @@ class Selection(NamedTuple):
         flagged: Taken to carry a trigger.
         seen: Trained on in this round or an earlier one.
         corrected: For each flagged image, its probabilities among the classes but its target.
+        foreign: In the foreign cluster of a split class. Clean-label poison keeps its class when
+            the backdoor goes, so that may be its only sign, and no round distils on them.
         is_settled: Whether nothing was doubtful, so that another look is not worth its cost.
     """
 
@@ -51,15 +54,19 @@ class Selection(NamedTuple):
     flagged: Tensor
     seen: Tensor
     corrected: Tensor
+    foreign: Tensor
     is_settled: bool = False
 
 
 def first_selection(observed: Observed) -> Selection:
     """The most typical images of each class whose label agrees with the original's prediction."""
-    middle, predictions = _middle(observed.layers), observed.logits.argmax(1)
-    typical = typical_images(middle, predictions, observed.labels == predictions, observed.trusted)
-    distilled = _or_all(typical, observed.trainable)
-    return Selection(distilled, typical, typical & False, distilled, observed.logits[:0])
+    logits, layers, labels, trusted, trainable = observed
+    middle = torch.cat(layers[len(layers) // 3 : 2 * len(layers) // 3 + 1], 1)
+    predictions = logits.argmax(1)
+    foreign = foreign_clusters(middle, predictions, trusted)
+    typical = typical_images(middle, predictions, labels == predictions, trusted, foreign.possible)
+    distilled = _or_all(typical, trainable)
+    return Selection(distilled, typical, typical & False, distilled, logits[:0], foreign.distinct)
 
 
 def next_selection(
@@ -78,31 +85,26 @@ def next_selection(
     responses = groups.probes.responses(features, predictions) if groups.probes else 0 * drops
     counted = trusted | ~(groups.flagged | matches(responses))
 
-    # Clean-label poison keeps its class, and a stubborn backdoor its margin, so neither may show.
-    foreign = foreign_images(_middle(layers), predictions, trusted)
     # A label is evidence, and not the truth. One that names a suspected class against the
     # original's prediction is likely on an image whose trigger failed.
     targets = labels.new_tensor([each.target for each in groups.accusations])
-    accused = torch.isin(labels, torch.cat([targets, predictions[foreign]]))
+    accused = torch.isin(labels, torch.cat([targets, predictions[earlier.foreign]]))
     both = logits + cleaned
     ranks = (both > both.gather(1, labels[:, None])).sum(1)
     plausible = (labels == predictions) | (~accused & (ranks < _PLAUSIBLE_RANKS))
     ordinary = (drops < ORDINARY_DROP) & ~groups.doubtful & ~matches(1.6 * responses)
-    distilled = _or_all(trusted | (ordinary & plausible & ~foreign), trainable)
+    distilled = _or_all(trusted | (ordinary & plausible & ~earlier.foreign), trainable)
 
     flagged = groups.flagged & trainable
     targets, given = predictions[flagged], labels[flagged]
     corrected = cleaned[flagged].scatter(1, targets[:, None], -torch.inf).softmax(1)
     hints = F.one_hot(given, logits.shape[1]).to(corrected)
     corrected = corrected.lerp(hints, 0.5 * (given != targets)[:, None].to(corrected))
-    settled = not (groups.doubtful | foreign).any()
-    selection = Selection(distilled, counted, flagged, earlier.seen | distilled, corrected, settled)
+    settled = not (groups.doubtful | earlier.foreign).any()
+    seen = earlier.seen | distilled
+    selection = Selection(distilled, counted, flagged, seen, corrected, earlier.foreign, settled)
     probes = (groups.probes,) if groups.probes else ()
     return selection, Detector(usual, groups.accusations, probes)
-
-
-def _middle(layers: list[Tensor]) -> Tensor:
-    return torch.cat(layers[len(layers) // 3 : 2 * len(layers) // 3 + 1], 1)
 
 
 def _or_all(wanted: Tensor, allowed: Tensor, fewest: int = 8) -> Tensor:

@@ -56,7 +56,8 @@ class ScreenedImages:
         """Goes on with the selection of a checkpoint, unless that was of other images."""
         stored = self._fit.state.get("selection")
         if self._observed is not None and stored and len(stored["seen"]) == len(self._pool):
-            self._follow(Selection(**_moved(stored, "cpu")))
+            # An earlier release stored fewer fields.
+            self._follow(self._selection._replace(**_moved(stored, "cpu")))
 
     def screen(self, weights: Weights) -> None:
         """Rates every image by the network with `weights`, and divides the images anew."""

@@ -27,6 +27,8 @@ from ibau_lightning.workflows.rated_pools import Split
 from ibau_lightning.workflows.run_record import RUN_FORMAT
 from ibau_lightning.workflows.running import workflow
 
+_SCREENS_SINCE = 4  # A format of `run.json`.
+
 
 @workflow()
 def clean(
@@ -133,8 +135,8 @@ def clean(
     known = paths_among(trigger=trigger, trigger_mask=trigger_mask, triggered_data=triggered_data)
 
     def job_in_format(run_format: int) -> Job:
-        """A run that an earlier release began goes on with the same images, and unscreened."""
-        device, screens = device_of(accelerator), options.screens and run_format == RUN_FORMAT
+        """A run that an earlier release began goes on with the same images and screening."""
+        device, screens = device_of(accelerator), options.screens and run_format >= _SCREENS_SINCE
         suspect = options.open_suspect(device, reader=reader_for(run_format))
         triggered = None if triggered_data is None else suspect.read_alike(triggered_data)
         hashes = {**suspect.sha256, **file_hashes(known)}

@@ -10,7 +10,8 @@ from ibau_lightning._compat.out_folders import LAST_FORMAT_WITHOUT_A_LIST, files
 from ibau_lightning.errors import InputError, require_format
 from ibau_lightning.files import sha256, write_json
 
-RUN_FORMAT = 4
+# It also rises when a default changes that the fingerprint of a run covers.
+RUN_FORMAT = 5
 # Everything in this subfolder is ours. It holds the record once the run has finished.
 PRIVATE = ".ibau"
 _UNFINISHED, _FINISHED = "run.json", f"{PRIVATE}/written.json"

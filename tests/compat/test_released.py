@@ -187,3 +187,24 @@ def test_the_default_resumes_from_format_4_with_three_deltas_for_each_class(digi
     trainer().fit(module, digits, ckpt_path="bank_4.ckpt", weights_only=True)
     assert module.outcome == "completed" and stored["kinds"].max() == 3
     assert bank_of(module).targets.sort().values.equal(stored["targets"].sort().values)
+
+
+def test_a_cleaning_with_run_json_of_format_4_resumes_under_new_defaults(digits, monkeypatch):
+    steps, step = [], IBAUModule.training_step
+
+    def interrupted_once(self, batch, batch_idx):
+        steps.append(self.global_step)
+        if steps == [0, 1, 2]:
+            raise KeyboardInterrupt
+        step(self, batch, batch_idx)
+
+    monkeypatch.setattr(IBAUModule, "training_step", interrupted_once)
+    options = INPUTS | {"out": "out", "data": digits.defender_set, "defense_args": SHORT_DEFENCE}
+    with pytest.raises(KeyboardInterrupt):
+        clean(**options)
+    record = json.loads(Path("out/run.json").read_text())
+    record |= {"format_version": 4, "begun_in_format": 4, "unfinished": "of other defaults"}
+    Path("out/run.json").write_text(json.dumps(record))
+    with pytest.warns(UserWarning, match="earlier release"):
+        report = clean(**options)
+    assert steps == [0, 1, 2, 2, 3] and report["screening"] is not None

@@ -8,11 +8,12 @@ from torch.nn import functional as F
 
 from ibau_lightning import InputError
 from ibau_lightning.models.classifier import Classifier
+from ibau_lightning.screening.clusters import foreign_clusters
 from ibau_lightning.screening.detector import Detector
 from ibau_lightning.screening.features import logits_and_features
 from ibau_lightning.screening.margins import Spread, without_class_shifts
 from ibau_lightning.screening.probes import find_groups, matches
-from ibau_lightning.screening.typical import foreign_images, typical_images
+from ibau_lightning.screening.typical import typical_images
 from tests.helpers import TinyNet
 
 WIDTH = 200
@@ -94,13 +95,19 @@ def test_near_copies_that_keep_their_class_are_only_doubted():
     assert groups.accusations == () and groups.doubtful[copies].all()
 
 
+def typical(features, classes, trusted=None):
+    trusted = classes < 0 if trusted is None else trusted
+    foreign = foreign_clusters(features, classes, trusted).possible
+    return typical_images(features, classes, classes >= 0, trusted, foreign)
+
+
 @pytest.mark.parametrize("count", [20, 600])
 def test_typical_images_hold_no_trigger_even_where_it_is_on_most_of_its_class(count):
     sources = torch.arange(1000 + count) % 5
     features, classes = images_of(sources)[0], sources.clone()
     features[1000:] += torch.randn(WIDTH)
     classes[1000:] = 0
-    chosen = typical_images(features, classes, classes >= 0, classes < 0)
+    chosen = typical(features, classes)
     assert not chosen[1000:].any() and classes[chosen].bincount().min() >= 60
 
 
@@ -108,7 +115,7 @@ def test_typical_images_hold_no_trigger_where_clean_label_poison_fills_its_class
     classes = torch.arange(2000) % 5
     features = images_of(classes)[0]
     features[400::5] += 1.5 * torch.randn(WIDTH)
-    chosen = typical_images(features, classes, classes >= 0, classes < 0)
+    chosen = typical(features, classes)
     assert not chosen[400::5].any() and classes[chosen].bincount().min() >= 70
 
 
@@ -120,22 +127,37 @@ def test_a_trigger_that_moves_features_less_than_the_images_vary_stays_out_of_a_
     features[2500:, 1:] = features[:2500:5, 1:]
     features[2500:, 0] += 1
     classes[2500:] = 0
-    assert not typical_images(features, classes, classes >= 0, classes < 0)[2500:].any()
+    assert not typical(features, classes)[2500:].any()
 
 
 def test_only_a_split_class_has_foreign_images_and_trusted_ones_clear_them():
     classes = torch.arange(2000) % 5
     features, nothing = images_of(classes)[0], classes < 0
-    assert not foreign_images(features, classes, nothing).any()
+    assert not foreign_clusters(features, classes, nothing).possible.any()
     poisoned = (classes == 0) & (torch.arange(2000) >= 400)
     features[poisoned] += 1.5 * torch.randn(WIDTH)
-    assert foreign_images(features, classes, nothing).equal(poisoned)
-    assert not foreign_images(features, classes, torch.arange(2000) >= 1950).any()
+    assert foreign_clusters(features, classes, nothing).distinct.equal(poisoned)
+    assert not foreign_clusters(features, classes, torch.arange(2000) >= 1950).possible.any()
+
+
+@pytest.mark.parametrize("strays", [1, 15])
+def test_a_few_misclassified_images_do_not_make_the_rest_of_their_class_foreign(strays):
+    sources = torch.arange(3000) % 10
+    features = torch.randn(3000, WIDTH) + 2 * torch.randn(10, WIDTH)[sources]
+    classes = sources.clone()
+    classes[1 : 10 * strays : 10] = 0
+    assert not foreign_clusters(features, classes, classes < 0).possible[sources == 0].any()
+
+
+def test_a_class_that_is_merely_large_is_not_split():
+    classes = (torch.arange(3000) % 8 - 3).clamp(min=0)
+    found = foreign_clusters(images_of(classes)[0], classes, classes < 0)
+    assert found.possible[classes == 0].any() and not found.distinct.any()
 
 
 def test_with_few_images_in_each_class_a_crowded_class_is_left_out():
     classes = torch.cat([torch.arange(400), torch.full((25,), 7)])
-    chosen = typical_images(images_of(classes)[0], classes, classes >= 0, classes < 0)
+    chosen = typical(images_of(classes)[0], classes)
     assert not chosen[classes == 7].any() and chosen.sum() > 150
 
 
@@ -143,8 +165,8 @@ def test_trusted_images_anchor_their_class():
     classes = torch.arange(2000) % 5
     features, trusted = images_of(classes)[0], torch.arange(2000) < 50
     features[:750:5] += torch.randn(WIDTH)  # A class's own images are the few and foreign ones.
-    assert typical_images(features, classes, classes >= 0, classes < 0)[750::5].any()
-    chosen = typical_images(features, classes, classes >= 0, trusted)
+    assert typical(features, classes)[750::5].any()
+    chosen = typical(features, classes, trusted)
     assert chosen[:50].all() and not chosen[750::5].any()
 
 
