@@ -52,7 +52,7 @@ def affordable_share(spent: Spent, budget: float) -> float:
     The aim leaves room for the estimate's error. An estimate that is too noisy to resolve a budget
     is drawn toward the aim, so that two unlucky images cannot undo a cleaning.
     """
-    aim = budget - min(0.75 * spent.error, budget / 3)
+    aim = budget - min(spent.error, budget / 3)
     believed = aim + (spent.mean - aim) / (1 + (spent.error / _USUAL_BUDGET) ** 2)
     slack = _USUAL_BUDGET / 4  # It keeps an estimate near zero from ruling.
     return ((aim + slack) / (max(0, believed) + slack)) ** 0.5  # The loss grows with the square.

@@ -28,9 +28,9 @@ _TEMPERATURE = 4.0
 _DISTILLED_UNDER_DELTA = 0.15
 # A backdoor's margin can be in the hundreds, which would drown out every other image.
 _SOFT_CAP = 5.0
-# The real trigger is stronger than δ, or only resembles it. So an ascending δ is amplified by the
-# first number, and an inverted one at random by up to the second.
-_AMPLIFICATION, _LARGEST_AMPLIFICATION = 1.4, 3.0
+# The real trigger may be stronger than δ. So δ is amplified at random: by up to the first number if
+# it ascends, and up to the second if it comes from trigger inversion.
+_AMPLIFICATION_ASCENDING, _AMPLIFICATION_INVERTED = 2.2, 3.0
 # For the same reason, a suspected trigger must lower its target's log odds by this much.
 _OVERSHOOT = 2.0
 # A δ that hides the image must take its target's log odds down to this.
@@ -52,7 +52,7 @@ class AnchoredLoss(OuterLoss):
         weight: The weight of a changed image beside an unchanged one.
         suspect_weight: Added to that for a δ that is a suspected trigger.
         label_share: The share of the loss that is against the label, and not the original's logits.
-        amplify: Use an inverted trigger at random strengths, up to three times its own.
+        amplify: Use each δ at random strengths, up to two or three times its own.
         noise_share: The share of the changed images that get image transformations in place of a δ.
         augment_below: With fewer clean images than this, blend them in pairs (mixup).
         denial: The weight of the penalty on δ for raising the logit of its target.
@@ -167,8 +167,9 @@ class _Attack:
             any_class[:, None, None, None], problem.clean.pixels(suited)
         )
         self._suspicion = found.weights.clamp(max=1)
-        amplified = _LARGEST_AMPLIFICATION ** (problem.uniform(count) * loss.amplify)
-        self._amplification = amplified.where(~found.moving, _AMPLIFICATION)[:, None, None, None]
+        exponents = problem.uniform(count) * loss.amplify
+        largest = torch.where(found.moving, _AMPLIFICATION_ASCENDING, _AMPLIFICATION_INVERTED)
+        self._amplification = (largest.to(exponents) ** exponents)[:, None, None, None]
         self._denial = loss.denial
         self._odds_before = attack_margin(step.teacher_logits[:count], self._classes, found.targets)
         self._weights = loss.weight + loss.suspect_weight * self._suspicion
