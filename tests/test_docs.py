@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from ibau_lightning.cli.main import main
 from ibau_lightning.evidence import examination, verdict
 from ibau_lightning.search import SpaceSearch
 from ibau_lightning.workflows.scan_table import COLUMNS
-from tests.helpers import TinyNet, loader, save_folders, save_picture, trainer
+from tests.helpers import loader, save_folders, save_picture, trainer
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -99,7 +100,7 @@ def run_example(request, victim, clean_bytes, monkeypatch):
         if "suspect/" in code:
             _save_for_timm(resnet18)
         if language == "python":
-            names = {"model": TinyNet(), "clean_loader": loader(*clean_bytes)}
+            names = {"model": deepcopy(victim), "clean_loader": loader(*clean_bytes)}
             exec(code, names)
             assert "module" not in names or names["module"].outcome == "completed"
             assert "report" not in names or names["report"]["outcome"] == "completed"

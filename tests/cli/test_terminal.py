@@ -11,6 +11,7 @@ import pytest
 from ibau_lightning import IBAUModule, InputError, VictimModule
 from ibau_lightning.cli import commands
 from ibau_lightning.cli.main import main
+from ibau_lightning.evidence.findings import Finding
 from ibau_lightning.intake.user_data import UserData
 from ibau_lightning.workflows.out_folder import OutFolder
 from tests.cli.test_cli import small
@@ -78,6 +79,8 @@ def test_warnings_logs_and_errors_carry_no_control_codes(monkeypatch, capsys, ca
 
 
 def test_a_class_name_cannot_erase_the_verdict(files, monkeypatch, capsys):
+    # The name must be printed, however well the search does.
+    monkeypatch.setattr(Finding, "suspicion", property(lambda found: 2.0 * (found.target == 8)))
     options = [f"--{name}={value}" for name, value in files.items()]
     classes = [f"cat\x1b[2J[red]{digit}" for digit in range(10)]
     options += ["--out=o", "--effort=quick", "--screen=false", "--classes", *classes]
