@@ -96,8 +96,10 @@ class Budget:
         if share > 1:  # It presses harder only if there is room even for a wrong estimate.
             pessimistic = spent._replace(mean=spent.mean + 2 * spent.error)
             share = max(1, affordable_share(pessimistic, allowed))
-        if share < 1 - _LEAST_INTERPOLATION:
-            self._interpolate(share)
+        if share < (mendable := 1 - _LEAST_INTERPOLATION):
+            # A run that can go back again at its end eases into it, so that a little more loss
+            # does not undo much of the cleaning.
+            self._interpolate(max(share, (share / mendable) ** 3) if may_go_back else share)
         # The cube, since half the strength saves less than half of the loss.
         return _bounded(min(strength * min(share**3, 1.3), highest))
 

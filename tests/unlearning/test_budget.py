@@ -2,12 +2,14 @@
 
 import copy
 from functools import partial
+from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch.nn import functional as F
 
-from ibau_lightning.unlearning.budget import Spent, accuracy_spent, affordable_share
+from ibau_lightning.unlearning.budget import Budget, Spent, accuracy_spent, affordable_share
 from tests.helpers import loader, short_defence, trainer
 
 
@@ -66,3 +68,20 @@ def test_a_tight_budget_loses_far_less_than_a_loose_one(never_poisoned, digits, 
     estimates, losses = torch.tensor([lost(0.02, seed) for seed in range(4)]).T
     tight, (_, loose) = losses.mean(), lost(1.0, 0)
     assert estimates.max() < 0.023 and tight < 0.03 and loose > 2 * tight + 0.02
+
+
+def share_kept_between_rounds(spent, may_go_back):
+    model = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.ones_(model.weight)
+    progress = SimpleNamespace(original={"weight": torch.zeros(1, 1)})
+    budget = Budget(SimpleNamespace(model=model, progress=progress), 0.02)
+    budget.measure = lambda logits: Spent(spent, 0.005)
+    budget.steer(None, 1.0, 1.0, may_go_back)
+    return model.weight.item()
+
+
+def test_a_little_more_loss_between_rounds_undoes_only_a_little_more_of_the_cleaning():
+    kept = [share_kept_between_rounds(step / 1000, may_go_back=True) for step in range(200)]
+    assert kept[40] == 1 and kept[-1] < 0.4
+    assert all(0 <= before - after < 0.05 for before, after in pairwise(kept))
+    assert share_kept_between_rounds(0.07, may_go_back=False) < 0.6 < kept[70]
