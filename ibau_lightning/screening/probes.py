@@ -24,6 +24,9 @@ _SEPARATION = 6.0
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
+# An inaccurate model changes many predictions anyway, so the share must also be twice that among
+# the ordinary images, up to this.
+_MOST_SHARE_CHANGED = 0.4
 # Cleaning can also forget a rare kind of clean image, which the original was unsure of. So a group
 # needs this share of the usual margin there, or the second if half of it falls to one other class.
 _LEAST_MARGIN, _LEAST_MARGIN_OF_ONE_CLASS = 0.4, 0.75
@@ -96,13 +99,15 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
         return Groups(None, (), flagged, doubtful)
     centres, whitening = _whitening(features, predictions, ordinary)
     whitened = F.normalize((features - centres[predictions]) @ whitening, dim=1)
+    by_chance = float(changed[ordinary].float().mean())
+    share_changed = min(max(_SHARE_CHANGED, 2 * by_chance), _MOST_SHARE_CHANGED)
     probes, accusations = [], []
     for target in candidates:
         members, aurocs = predictions == target, []
         for group, responses in _groups(whitened, members, drops):
             doubtful |= group
             moved_to = corrected[group & suspects & changed]
-            if len(moved_to) < max(_FEWEST_CHANGED, _SHARE_CHANGED * int(group.sum())):
+            if len(moved_to) < max(_FEWEST_CHANGED, share_changed * int(group.sum())):
                 continue
             is_one_class = 2 * moved_to.bincount().max() >= len(moved_to)
             least = _LEAST_MARGIN_OF_ONE_CLASS if is_one_class else _LEAST_MARGIN

@@ -87,6 +87,17 @@ def test_a_group_that_the_original_was_unsure_of_is_only_doubted(margin, others,
     assert len(groups.accusations) == accused and groups.doubtful[rare].all()
 
 
+@pytest.mark.parametrize(
+    ("in_group", "one_in", "accused"), [(10, 20, 1), (10, 6, 0), (16, 6, 1), (16, 2, 1)]
+)
+def test_a_model_whose_predictions_change_easily_needs_more_evidence(in_group, one_in, accused):
+    group = torch.arange(3, 200, 5)
+    features, classes, drops = with_groups(group)
+    changed = torch.randperm(len(classes)) % one_in == 0
+    drops[group], changed[group] = 5, torch.arange(40) < in_group
+    assert len(groups_of(features, classes, drops, changed).accusations) == accused
+
+
 def test_near_copies_that_keep_their_class_are_only_doubted():
     copies = torch.arange(3, 200, 5)
     features, classes, drops = with_groups(copies)
