@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ibau_lightning.attacks.workshop import Workshop
 from ibau_lightning.errors import InputError, first_line, require_format
-from ibau_lightning.files import atomic_path, existing_file
+from ibau_lightning.files import existing_file
+from ibau_lightning.weights.safetensors_files import write_safetensors
 
 TRIGGER_FORMAT = 1
 State = dict[str, Tensor]
@@ -20,9 +21,7 @@ State = dict[str, Tensor]
 
 def save_trigger(path: Path, kind: str, state: Mapping[str, Tensor]) -> None:
     tensors = {name: tensor.detach().contiguous().clone() for name, tensor in state.items()}
-    with atomic_path(path) as partial:
-        metadata = {"format_version": str(TRIGGER_FORMAT), "kind": kind}
-        safetensors.torch.save_file(tensors, partial, metadata)
+    write_safetensors(path, tensors, {"format_version": str(TRIGGER_FORMAT), "kind": kind})
 
 
 def load_trigger(path: Path) -> tuple[str, State]:

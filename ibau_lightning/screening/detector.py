@@ -7,16 +7,15 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
 from torch import Tensor
 
 from ibau_lightning.errors import InputError, first_line, require_format
-from ibau_lightning.files import atomic_path
 from ibau_lightning.models.classifier import Classifier, evaluating
 from ibau_lightning.screening.features import logits_and_features
 from ibau_lightning.screening.margins import Spread, margin_drop, without_class_shifts
 from ibau_lightning.screening.probes import FLAGGED_DROP, Probes, find_groups, matches
 from ibau_lightning.screening.results import Accusation, Ratings
+from ibau_lightning.weights.safetensors_files import write_safetensors
 
 DETECTOR_FORMAT = 1
 # What a full response to a probe adds to the score, in standard deviations of the margin drop.
@@ -99,8 +98,7 @@ class Detector:
             for name, values in probes.items()
         }
         metadata = {"format_version": str(DETECTOR_FORMAT), "detector": json.dumps(state)}
-        with atomic_path(Path(path)) as partial:
-            save_file(tensors, partial, metadata)
+        write_safetensors(Path(path), tensors, metadata)
 
     @classmethod
     def load(cls, path: str | Path) -> "Detector":

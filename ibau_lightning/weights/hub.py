@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
@@ -18,6 +17,7 @@ from ibau_lightning.tuned.precision import narrow_like
 from ibau_lightning.weights import hub_files
 from ibau_lightning.weights.libraries import library_of
 from ibau_lightning.weights.loading import check_tensors, write_state
+from ibau_lightning.weights.safetensors_files import write_safetensors
 from ibau_lightning.weights.size_limits import check_counts
 
 Shards = dict[str, dict[str, Tensor]]
@@ -176,8 +176,7 @@ def _layout(shards: Shards, exported: Mapping[str, Tensor]) -> dict[str, dict[st
 
 def _write(path: Path, tensors: dict[str, Tensor]) -> None:
     if path.suffix == ".safetensors":
-        # Not `save_file`: it hides a full disk behind an error of its own.
-        path.write_bytes(safetensors.torch.save(tensors, {"format": "pt"}))
+        write_safetensors(path, tensors, {"format": "pt"})
     else:
         write_state(tensors, path)
 
