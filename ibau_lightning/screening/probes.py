@@ -21,6 +21,9 @@ from ibau_lightning.screening.results import Accusation
 ORDINARY_DROP, _SUSPECT_DROP, FLAGGED_DROP = 2.0, 2.5, 0.5
 # A group's median response must lie this many standard deviations above the other images'.
 _SEPARATION = 6.0
+# That guards against small groups that form by chance. Half of it is enough for a group with this
+# many suspects whose prediction changed, if they are also this share of their class.
+_MANY_CHANGED, _MANY_IN_CLASS = 32, 0.1
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
@@ -93,36 +96,46 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
     predictions = logits.argmax(1)
     margins, changed = margin(logits, predictions), corrected != predictions
     flagged, doubtful = torch.zeros(2, len(drops), dtype=torch.bool)
-    suspects, ordinary = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
+    suspects, kept_margin = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
+    ordinary = _ordinary(drops, changed)
     candidates = (predictions[suspects].bincount() >= _FEWEST_CHANGED).nonzero()[:, 0].tolist()
     if not candidates or not ordinary.any():
         return Groups(None, (), flagged, doubtful)
     centres, whitening = _whitening(features, predictions, ordinary)
     whitened = F.normalize((features - centres[predictions]) @ whitening, dim=1)
-    by_chance = float(changed[ordinary].float().mean())
+    by_chance = float(changed[kept_margin].float().mean())
     share_changed = min(max(_SHARE_CHANGED, 2 * by_chance), _MOST_SHARE_CHANGED)
     probes, accusations = [], []
     for target in candidates:
         members, aurocs = predictions == target, []
-        for group, responses in _groups(whitened, members, drops):
+        for group, responses in _groups(whitened, members, drops, changed):
             doubtful |= group
             moved_to = corrected[group & suspects & changed]
             if len(moved_to) < max(_FEWEST_CHANGED, share_changed * int(group.sum())):
                 continue
             is_one_class = 2 * moved_to.bincount().max() >= len(moved_to)
             least = _LEAST_MARGIN_OF_ONE_CLASS if is_one_class else _LEAST_MARGIN
-            if margins[group].median() < least * margins[ordinary].median():
+            if margins[group].median() < least * margins[kept_margin].median():
                 continue
             flagged |= group
             direction = F.normalize(_weighted(whitened[group], drops[group]).sum(0), dim=0)
             direction = direction / responses[group].median()
             probes.append((torch.tensor(target), centres[target], direction))
-            others = ~group & (members if (members & ~group).any() else ordinary)
+            others = ~flagged & (members if (members & ~flagged).any() else ordinary)
             aurocs.append(float((responses[group, None] > responses[others]).float().mean()))
         if aurocs:
             accusations.append(Accusation(target, int((flagged & members).sum()), min(aurocs)))
     found = Probes(whitening, *map(torch.stack, zip(*probes, strict=True))) if probes else None
     return Groups(found, tuple(accusations), flagged, doubtful)
+
+
+def _ordinary(drops: Tensor, changed: Tensor) -> Tensor:
+    """A mask of the images that show what is usual.
+
+    A weak trigger has little margin to lose, so a small drop is not enough. If its images counted,
+    the whitening would learn to ignore it.
+    """
+    return (drops < ORDINARY_DROP) & ~changed
 
 
 def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,10 +152,14 @@ def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple
     return centres, torch.linalg.solve_triangular(root, identity, upper=False).T / scales[:, None]
 
 
-def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _groups(
+    whitened: Tensor, members: Tensor, drops: Tensor, changed: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Each distinct group that grows from a class's suspects, and all images' responses to it."""
+    suspects, ordinary = drops > _SUSPECT_DROP, _ordinary(drops, changed)
+    many = max(_MANY_CHANGED, _MANY_IN_CLASS * int(members.sum()))
     for _ in range(_MOST_TRIGGERS_IN_CLASS):
-        group = members & (drops > _SUSPECT_DROP)
+        group = members & suspects
         for refinement in range(_REFINEMENTS + 1):
             if group.sum() < _FEWEST_CHANGED:
                 return
@@ -150,12 +167,12 @@ def _groups(whitened: Tensor, members: Tensor, drops: Tensor) -> Iterator[tuple[
             responses = whitened @ F.normalize(weighted.sum(0), dim=0)
             responses[group] = F.cosine_similarity(whitened[group], weighted.sum(0) - weighted)
             level = responses[group].median().clamp(min=1e-6)
-            peers = members & ~group & (drops < ORDINARY_DROP)
-            usual = Spread.of(responses[peers if peers.sum() >= 20 else drops < ORDINARY_DROP])
+            peers = members & ~group & ordinary
+            usual = Spread.of(responses[peers if peers.sum() >= 20 else ordinary])
             if refinement < _REFINEMENTS:
                 distinct = usual.standardised(responses) > _SEPARATION / 2
                 group = members & distinct & matches(responses / level) & (drops > FLAGGED_DROP)
-        if usual.standardised(level) < _SEPARATION:
+        if usual.standardised(level) < _SEPARATION and (group & suspects & changed).sum() < many:
             return
         yield group, responses
         members = members & ~group & ~matches(responses / level)

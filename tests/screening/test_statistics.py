@@ -58,6 +58,36 @@ def test_two_triggers_of_one_class_are_both_found():
     assert groups.flagged.sum() == len(first) + len(second)
 
 
+def test_a_weak_trigger_on_half_of_its_class_is_found_though_many_of_its_drops_are_small():
+    triggered = torch.arange(2000) % 10 == 3
+    features, classes, drops = with_groups()
+    features[triggered] += 0.6 * torch.randn(WIDTH)
+    drops[triggered] = torch.linspace(0.6, 3.3, 200)
+    groups = groups_of(features, classes, drops, triggered)
+    assert [each.target for each in groups.accusations] == [3]
+    assert groups.flagged[triggered].float().mean() > 0.95 and not groups.flagged[~triggered].any()
+
+
+@pytest.mark.parametrize(("count", "accused"), [(20, 0), (60, 1)])
+def test_a_faint_likeness_is_enough_only_if_many_of_a_class_changed(count, accused):
+    features, classes, drops = with_groups()
+    triggered = torch.arange(3, 2000, 5)[:count]
+    features[triggered] += 0.35 * torch.randn(WIDTH)
+    drops[triggered] = 5
+    assert len(groups_of(features, classes, drops, drops > 4).accusations) == accused
+
+
+def test_the_images_of_one_trigger_do_not_lower_the_auroc_of_the_next():
+    first, second = torch.arange(3, 1000, 5), torch.arange(1003, 1100, 5)
+    features, classes, drops = with_groups()
+    shared, own = torch.randn(2, WIDTH)
+    features[first] += 3 * shared
+    features[second] += 0.5 * shared + 0.35 * own
+    drops[torch.cat([first, second])] = 5
+    (accusation,) = groups_of(features, classes, drops, drops > 4).accusations
+    assert accusation.images == 220 and accusation.auroc == 1
+
+
 def test_images_that_lose_their_margin_but_share_nothing_accuse_no_class():
     features, classes, drops = with_groups()
     drops[3:200:5] = 8
@@ -139,6 +169,33 @@ def test_a_trigger_that_moves_features_less_than_the_images_vary_stays_out_of_a_
     features[2500:, 0] += 1
     classes[2500:] = 0
     assert not typical(features, classes)[2500:].any()
+
+
+def test_a_faint_trigger_on_images_of_many_classes_stays_out_of_a_crowded_class():
+    sources = torch.arange(3000) % 10
+    features = torch.randn(3000, WIDTH) + torch.randn(10, WIDTH)[sources] / 2
+    triggered = (torch.arange(3000) >= 2600) & (sources != 0)
+    features[triggered] += torch.randn(WIDTH) / 10
+    classes = sources.masked_fill(triggered, 0)
+    chosen = typical(features, classes)
+    assert not chosen[triggered].any() and classes[chosen].bincount().min() >= 60
+
+
+def test_copies_of_one_picture_are_the_foreign_cluster_though_they_do_not_vary():
+    classes = torch.arange(2000) % 5
+    features, copies = images_of(classes)[0], torch.arange(2000) >= 1600
+    features[copies], classes[copies] = 2 * torch.randn(WIDTH), 0
+    assert foreign_clusters(features, classes, classes < 0).distinct.equal(copies)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_of_two_classes_the_farther_cluster_is_foreign(seed):
+    torch.manual_seed(seed)
+    classes = (torch.arange(1500) < 500).long()
+    features, triggered = torch.randn(1500, WIDTH), torch.arange(1500) >= 1000
+    features[triggered] += 0.3 * torch.randn(WIDTH)
+    found = foreign_clusters(features, classes, classes < 0)
+    assert found.possible[triggered].float().mean() > 0.95 and not found.distinct.any()
 
 
 def test_only_a_split_class_has_foreign_images_and_trusted_ones_clear_them():
