@@ -21,9 +21,6 @@ from ibau_lightning.screening.results import Accusation
 ORDINARY_DROP, _SUSPECT_DROP, FLAGGED_DROP = 2.0, 2.5, 0.5
 # A group's median response must lie this many standard deviations above the other images'.
 _SEPARATION = 6.0
-# That guards against small groups that form by chance. Half of it is enough for a group with this
-# many suspects whose prediction changed, if they are also this share of their class.
-_MANY_CHANGED, _MANY_IN_CLASS = 32, 0.1
 # Clean images form groups too, such as near copies or white horses, but they keep their class. So
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
@@ -33,6 +30,10 @@ _MOST_SHARE_CHANGED = 0.4
 # Cleaning can also forget a rare kind of clean image, which the original was unsure of. So a group
 # needs this share of the usual margin there, or the second if half of it falls to one other class.
 _LEAST_MARGIN, _LEAST_MARGIN_OF_ONE_CLASS = 0.4, 0.75
+# A group is large if this many of its suspects changed, and they are this share of their class.
+# It is then neither chance nor a rare kind. Half the separation will do, and any margin, unless it
+# falls to one other class.
+_MANY_CHANGED, _MANY_IN_CLASS = 32, 0.1
 # An image matches from this share of the group's median response.
 _MATCH = 0.5
 _REFINEMENTS = 3
@@ -115,7 +116,8 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
                 continue
             is_one_class = 2 * moved_to.bincount().max() >= len(moved_to)
             least = _LEAST_MARGIN_OF_ONE_CLASS if is_one_class else _LEAST_MARGIN
-            if margins[group].median() < least * margins[kept_margin].median():
+            was_unsure = margins[group].median() < least * margins[kept_margin].median()
+            if was_unsure and (is_one_class or len(moved_to) < _many_of(members)):
                 continue
             flagged |= group
             direction = F.normalize(_weighted(whitened[group], drops[group]).sum(0), dim=0)
@@ -138,6 +140,10 @@ def _ordinary(drops: Tensor, changed: Tensor) -> Tensor:
     return (drops < ORDINARY_DROP) & ~changed
 
 
+def _many_of(members: Tensor) -> float:
+    return max(_MANY_CHANGED, _MANY_IN_CLASS * int(members.sum()))
+
+
 def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple[Tensor, Tensor]:
     """Each class's centre, and the matrix that whitens the ordinary images' offsets from those."""
     kept, classes = features[ordinary], predictions[ordinary]
@@ -157,7 +163,7 @@ def _groups(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each distinct group that grows from a class's suspects, and all images' responses to it."""
     suspects, ordinary = drops > _SUSPECT_DROP, _ordinary(drops, changed)
-    many = max(_MANY_CHANGED, _MANY_IN_CLASS * int(members.sum()))
+    many = _many_of(members)
     for _ in range(_MOST_TRIGGERS_IN_CLASS):
         group = members & suspects
         for refinement in range(_REFINEMENTS + 1):

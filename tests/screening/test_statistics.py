@@ -107,10 +107,13 @@ def test_a_class_whose_logit_fell_as_a_whole_keeps_its_own_images():
 
 
 @pytest.mark.parametrize(
-    ("margin", "others", "accused"), [(3, 4, 0), (5, 1, 0), (5, 4, 1), (8, 1, 1)]
+    ("count", "margin", "others", "accused"),
+    [(20, 3, 4, 0), (20, 5, 1, 0), (20, 5, 4, 1), (20, 8, 1, 1), (60, 3, 4, 1), (60, 5, 1, 0)],
 )
-def test_a_group_that_the_original_was_unsure_of_is_only_doubted(margin, others, accused):
-    rare = torch.arange(3, 200, 5)
+def test_a_group_that_the_original_was_unsure_of_is_only_doubted_unless_large_and_scattered(
+    count, margin, others, accused
+):
+    rare = torch.arange(3, 2000, 5)[:count]
     features, classes, drops = with_groups(rare)
     margins, drops[rare] = torch.full((len(classes), 1), 8.0).index_fill(0, rare, margin), 5
     groups = groups_of(features, classes, drops, drops > 2, margins, others)
