@@ -25,14 +25,14 @@ _SEPARATION = 6.0
 # at least this many of a group, and this share of it, must be suspects whose prediction changed.
 _FEWEST_CHANGED, _SHARE_CHANGED = 5, 0.2
 # An inaccurate model changes many predictions anyway, so the share must also be twice that among
-# the ordinary images, up to this.
+# the images that kept their margin, up to this.
 _MOST_SHARE_CHANGED = 0.4
 # Cleaning can also forget a rare kind of clean image, which the original was unsure of. So a group
 # needs this share of the usual margin there, or the second if half of it falls to one other class.
 _LEAST_MARGIN, _LEAST_MARGIN_OF_ONE_CLASS = 0.4, 0.75
 # A group is large if this many of its suspects changed, and they are this share of their class.
-# It is then neither chance nor a rare kind. Half the separation will do, and any margin, unless it
-# falls to one other class.
+# It is then neither chance nor a rare kind. So half the separation will do, and it needs a least
+# margin only if it falls to one other class.
 _MANY_CHANGED, _MANY_IN_CLASS = 32, 0.1
 # An image matches from this share of the group's median response.
 _MATCH = 0.5
@@ -98,7 +98,9 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
     margins, changed = margin(logits, predictions), corrected != predictions
     flagged, doubtful = torch.zeros(2, len(drops), dtype=torch.bool)
     suspects, kept_margin = drops > _SUSPECT_DROP, drops < ORDINARY_DROP
-    ordinary = _ordinary(drops, changed)
+    # A weak trigger has little margin to lose. If its images passed for ordinary ones, the
+    # whitening would learn to ignore it.
+    ordinary = kept_margin & ~changed
     candidates = (predictions[suspects].bincount() >= _FEWEST_CHANGED).nonzero()[:, 0].tolist()
     if not candidates or not ordinary.any():
         return Groups(None, (), flagged, doubtful)
@@ -109,7 +111,7 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
     probes, accusations = [], []
     for target in candidates:
         members, aurocs = predictions == target, []
-        for group, responses in _groups(whitened, members, drops, changed):
+        for group, responses in _groups(whitened, members, drops, ordinary, changed):
             doubtful |= group
             moved_to = corrected[group & suspects & changed]
             if len(moved_to) < max(_FEWEST_CHANGED, share_changed * int(group.sum())):
@@ -131,15 +133,6 @@ def find_groups(features: Tensor, logits: Tensor, drops: Tensor, corrected: Tens
     return Groups(found, tuple(accusations), flagged, doubtful)
 
 
-def _ordinary(drops: Tensor, changed: Tensor) -> Tensor:
-    """A mask of the images that show what is usual.
-
-    A weak trigger has little margin to lose, so a small drop is not enough. If its images counted,
-    the whitening would learn to ignore it.
-    """
-    return (drops < ORDINARY_DROP) & ~changed
-
-
 def _many_of(members: Tensor) -> float:
     return max(_MANY_CHANGED, _MANY_IN_CLASS * int(members.sum()))
 
@@ -159,11 +152,10 @@ def _whitening(features: Tensor, predictions: Tensor, ordinary: Tensor) -> tuple
 
 
 def _groups(
-    whitened: Tensor, members: Tensor, drops: Tensor, changed: Tensor
+    whitened: Tensor, members: Tensor, drops: Tensor, ordinary: Tensor, changed: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each distinct group that grows from a class's suspects, and all images' responses to it."""
-    suspects, ordinary = drops > _SUSPECT_DROP, _ordinary(drops, changed)
-    many = _many_of(members)
+    suspects, many = drops > _SUSPECT_DROP, _many_of(members)
     for _ in range(_MOST_TRIGGERS_IN_CLASS):
         group = members & suspects
         for refinement in range(_REFINEMENTS + 1):
